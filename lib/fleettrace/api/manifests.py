@@ -1,0 +1,68 @@
+"""Reading a TraceSession from a file, as the API server would."""
+
+from typing import Any, Literal
+
+import yaml
+from pydantic import Field
+
+from fleettrace.api.base import KIND, Input, Model, SpecError
+from fleettrace.api.scalars import ObjectName
+from fleettrace.api.spec import Spec
+
+MAX_SIZE = 3 << 20
+"""What the API server takes in one request."""
+
+
+class Metadata(Model):
+    name: ObjectName | None = None
+    generate_name: str | None = Field(None, pattern="^[a-z0-9][-a-z0-9.]{0,57}$")
+    namespace: ObjectName | None = None
+
+
+class Manifest(Input):
+    api_version: Literal["fleettrace.dev/v1alpha1"]
+    kind: Literal["TraceSession"]
+    metadata: Metadata
+    spec: Spec = Field(default_factory=Spec)
+    status: Any = None
+
+
+class _Loader(yaml.SafeLoader):
+    """YAML lets a repeated key replace the first, which could widen a target unnoticed."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if isinstance(key, yaml.ScalarNode):
+                if key.value in seen:
+                    problem = f"the key {key.value!r} is repeated"
+                    raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
+                seen.add(key.value)
+        return super().construct_mapping(node, deep)
+
+
+def load(content: bytes) -> Manifest:
+    """The one TraceSession in YAML or JSON. Documents of other kinds are passed over."""
+    if len(content) > MAX_SIZE:
+        raise SpecError(f"the file is larger than {MAX_SIZE} bytes")
+    documents = [it for it in _documents(content) if it is not None]
+    sessions = [it for it in documents if isinstance(it, dict) and it.get("kind") == KIND]
+    if len(sessions) != 1 and len(documents) != 1:
+        raise SpecError(f"the file must hold one {KIND}, and holds {len(sessions)}")
+    manifest = Manifest.parse((sessions or documents)[0])
+    if not (manifest.metadata.name or manifest.metadata.generate_name):
+        raise SpecError("metadata.name: Field required")
+    return manifest
+
+
+def _documents(content: bytes) -> list[Any]:
+    try:
+        return list(yaml.load_all(content, _Loader))
+    except yaml.MarkedYAMLError as error:
+        mark = error.problem_mark
+        place = f"line {mark.line + 1}, column {mark.column + 1}: " if mark else ""
+        raise SpecError(f"{place}{error.problem}") from None
+    except yaml.reader.ReaderError as error:
+        raise SpecError(f"byte {error.position}: {error.reason}; save the file as UTF-8") from None
+    except (ValueError, RecursionError) as error:
+        raise SpecError(f"the file is not valid YAML: {error}") from None

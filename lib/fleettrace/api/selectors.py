@@ -1,0 +1,79 @@
+"""Kubernetes' LabelSelector."""
+
+import re
+from collections.abc import Mapping
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, ConfigDict, Field, model_validator
+
+from fleettrace.api.base import Input, rules
+from fleettrace.api.scalars import SUBDOMAIN
+
+_WORD = "[A-Za-z0-9](?:[-A-Za-z0-9_.]{0,61}[A-Za-z0-9])?"
+_VALUES_RULE = "In and NotIn need values; Exists and DoesNotExist take none"
+
+
+def _label_key(key: str) -> str:
+    if not re.fullmatch(f"(?:{SUBDOMAIN}/)?{_WORD}", key):
+        raise ValueError(f"{key!r} is not a valid label key")
+    return key
+
+
+def _label_value(value: str) -> str:
+    if value and not re.fullmatch(_WORD, value):
+        raise ValueError(f"{value!r} is not a valid label value")
+    return value
+
+
+_Key = Annotated[str, Field(max_length=317), AfterValidator(_label_key)]
+_Value = Annotated[str, Field(max_length=63), AfterValidator(_label_value)]
+
+
+class Requirement(Input):
+    model_config = ConfigDict(
+        json_schema_extra=rules(
+            (
+                "(self.operator in ['In', 'NotIn']) == (has(self.values) && size(self.values) > 0)",
+                _VALUES_RULE,
+            )
+        )
+    )
+
+    key: _Key
+    """The label's key."""
+    operator: Literal["In", "NotIn", "Exists", "DoesNotExist"]
+    """How the label must stand to the values."""
+    values: list[_Value] = Field(default_factory=list, max_length=1024)
+    """For In and NotIn."""
+
+    @model_validator(mode="after")
+    def _values_suit_the_operator(self) -> Self:
+        if (self.operator in ("In", "NotIn")) != bool(self.values):
+            raise ValueError(_VALUES_RULE)
+        return self
+
+    def matches(self, labels: Mapping[str, str]) -> bool:
+        found = labels.get(self.key) in self.values if self.values else self.key in labels
+        return found == (self.operator in ("In", "Exists"))
+
+    def __str__(self) -> str:
+        if self.values:
+            return f"{self.key} {self.operator.lower()} ({','.join(self.values)})"
+        return self.key if self.operator == "Exists" else f"!{self.key}"
+
+
+class LabelSelector(Input):
+    match_labels: dict[_Key, _Value] = Field(default_factory=dict, max_length=64)
+    """Labels that must have exactly these values."""
+    match_expressions: list[Requirement] = Field(default_factory=list, max_length=64)
+    """Requirements that must all hold."""
+
+    def matches(self, labels: Mapping[str, str]) -> bool:
+        return self.match_labels.items() <= labels.items() and all(
+            requirement.matches(labels) for requirement in self.match_expressions
+        )
+
+    def __str__(self) -> str:
+        """In the syntax of `kubectl get -l`. Validated keys and values hold none of that syntax."""
+        equalities = (f"{key}={value}" for key, value in self.match_labels.items())
+        return ",".join([*equalities, *map(str, self.match_expressions)])

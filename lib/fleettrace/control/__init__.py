@@ -1,0 +1,6 @@
+"""The small HTTP APIs by which the operator, or `fleettrace run`, steers relays and hosts."""
+
+RELAY_ROUTES = "/v1/routes"
+HOST_PROGRESS = "/v1/progress"
+HOST_STOP = "/v1/stop"
+HEALTH = "/healthz"

@@ -1,0 +1,56 @@
+"""What every daemon does around its work: flags, logging, signals and the exit code."""
+
+import argparse
+import asyncio
+import contextlib
+import logging
+import resource
+import signal
+from collections.abc import Awaitable, Callable
+
+from fleettrace import machine
+from fleettrace.ipc.addresses import AddressError
+
+log = logging.getLogger(__name__)
+
+
+def parser(command: str, description: str | None) -> argparse.ArgumentParser:
+    flags = argparse.ArgumentParser(
+        prog=f"fleettrace {command}",
+        description=description,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    flags.add_argument("--version", action="version", version=machine.VERSION)
+    return flags
+
+
+def colon_separated(shape: str) -> Callable[[str], list[str]]:
+    """An argparse type for a value that looks like `shape`."""
+
+    def split(text: str) -> list[str]:
+        parts = text.split(":")
+        if len(parts) != shape.count(":") + 1 or not all(parts):
+            raise argparse.ArgumentTypeError(f"expected {shape}, got {text!r}")
+        return parts
+
+    return split
+
+
+def run(work: Callable[[asyncio.Event], Awaitable[int | None]]) -> int:
+    """Run `work`, which must wind up soon after its event is set by SIGTERM or SIGINT."""
+    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
+    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with contextlib.suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+
+    async def main() -> int:
+        terminating = asyncio.Event()
+        for number in (signal.SIGTERM, signal.SIGINT):
+            asyncio.get_running_loop().add_signal_handler(number, terminating.set)
+        return await work(terminating) or 0
+
+    try:
+        return asyncio.run(main())
+    except AddressError as error:
+        log.error("%s", error)
+        return 1

@@ -1,0 +1,1 @@
+"""Perfetto's IPC, from the socket up: channels carry frames, and frames carry calls."""

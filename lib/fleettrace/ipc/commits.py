@@ -1,0 +1,30 @@
+"""Sending chunks inside CommitData, where one frame cannot hold them all."""
+
+from collections.abc import Iterator
+
+from fleettrace.ipc.framing import MAX_PAYLOAD
+from fleettrace.wire.producer_pb2 import Commit
+
+ROUTED_FIELDS = ("chunks", "patches", "losses", "shortfalls")
+"""The lists of a Commit, in their order. Each entry names its target_buffer."""
+
+_FIELD_OVERHEAD = 8
+
+
+def fitted(commit: Commit) -> Iterator[Commit]:
+    """The commit, in as many parts as frames need, with everything still in its order."""
+    if commit.ByteSize() <= MAX_PAYLOAD:
+        yield commit
+        return
+    part, size = Commit(), 0
+    for field in ROUTED_FIELDS:
+        for entry in getattr(commit, field):
+            entry_size = entry.ByteSize() + _FIELD_OVERHEAD
+            if size and size + entry_size > MAX_PAYLOAD:
+                yield part
+                part, size = Commit(), 0
+            getattr(part, field).append(entry)
+            size += entry_size
+    if commit.flush_id:
+        part.flush_id = commit.flush_id
+    yield part

@@ -1,0 +1,45 @@
+"""Cutting a byte stream into length-prefixed messages, without any I/O."""
+
+import struct
+
+MAX_FRAME = 128 * 1024 - 4
+"""Perfetto allows 128 KiB a frame, and counts the length prefix."""
+
+MAX_PAYLOAD = MAX_FRAME - 1024
+"""How much an argument or a result may hold, leaving room for its envelope."""
+
+_LENGTH = struct.Struct("<I")
+
+
+class ProtocolError(Exception):
+    """The peer broke the protocol. Only a new connection can help."""
+
+
+def prefixed(message: bytes) -> bytes:
+    return _LENGTH.pack(len(message)) + message
+
+
+class Decoder:
+    """Holds at most one read plus one message."""
+
+    def __init__(self) -> None:
+        self.limit = MAX_FRAME
+        self._data = b""
+        self._position = 0
+
+    def feed(self, data: bytes) -> None:
+        self._data = self._data[self._position :] + data
+        self._position = 0
+
+    def next_message(self) -> bytes | None:
+        start = self._position + _LENGTH.size
+        if start > len(self._data):
+            return None
+        (length,) = _LENGTH.unpack_from(self._data, self._position)
+        if length > self.limit:
+            raise ProtocolError(f"a frame of {length} bytes is over the limit of {self.limit}")
+        end = start + length
+        if end > len(self._data):
+            return None
+        self._position = end
+        return self._data[start:end]

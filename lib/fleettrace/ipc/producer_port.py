@@ -1,0 +1,247 @@
+"""The serving end of ProducerPort, which the host and the relay both offer.
+
+This class does what is the same for the two: the handshake, the register of data sources, and
+shared memory. A subclass sees every chunk as bytes inside a Commit, however it arrived.
+"""
+
+import abc
+import logging
+import os
+from collections.abc import Container, Iterable
+
+from fleettrace.ipc.channels import Channel
+from fleettrace.ipc.framing import ProtocolError
+from fleettrace.ipc.server import Call, Peer, Port, checked_name, method
+from fleettrace.shm import chunks, memory
+from fleettrace.wire import frame_pb2
+from fleettrace.wire import producer_pb2 as wire
+
+log = logging.getLogger(__name__)
+
+SERVICE = "ProducerPort"
+MAX_SOURCES = 256
+
+
+class ProducerPort(Port, abc.ABC):
+    def __init__(self, channel: Channel, peer: Peer) -> None:
+        super().__init__(channel, peer)
+        self.hello = wire.Hello()
+        self.sources: list[wire.Descriptor] = []
+        self.writers: dict[int, int] = {}
+        """The target buffer of each registered writer."""
+        self._initialized = False
+        self._commands: Call | None = None
+        self._memory: memory.SharedMemory | None = None
+        self._memory_announced = False
+
+    @property
+    def name(self) -> str:
+        return self.hello.producer_name
+
+    @property
+    def ready(self) -> bool:
+        """Whether `connected` has been called."""
+        return self._commands is not None
+
+    @abc.abstractmethod
+    def connected(self) -> None:
+        """The producer has said hello and listens for commands. It may have sources already."""
+
+    @abc.abstractmethod
+    def departed(self) -> None:
+        """The last call after `connected`. The producer's memory can still be scraped."""
+
+    @abc.abstractmethod
+    def source_registered(self, source: wire.Descriptor) -> None: ...
+
+    @abc.abstractmethod
+    def source_unregistered(self, source: wire.Descriptor) -> None: ...
+
+    def source_updated(self, source: wire.Descriptor) -> None:
+        """The descriptor has changed in place."""
+
+    @abc.abstractmethod
+    def writer_registered(self, writer_id: int, target_buffer: int) -> None: ...
+
+    @abc.abstractmethod
+    def writer_unregistered(self, writer_id: int, target_buffer: int) -> None: ...
+
+    @abc.abstractmethod
+    def committed(self, commit: wire.Commit) -> None: ...
+
+    @abc.abstractmethod
+    def instance_started(self, instance_id: int) -> None: ...
+
+    @abc.abstractmethod
+    def instance_stopped(self, instance_id: int) -> None: ...
+
+    def command(self, command: wire.Command, fd: int | None = None) -> None:
+        if self._commands:
+            self._commands.reply(command, more=True, fd=fd)
+
+    def announce_memory(self, size: int = 0, page_size: int = 0) -> None:
+        """Must precede the first instance. An idle producer thus costs no memory."""
+        if self._memory_announced:
+            return
+        self._memory_announced = True
+        size, page_size = memory.usable_sizes(
+            size or self.hello.memory_size_hint, page_size or self.hello.page_size_hint
+        )
+        fd = None
+        if self._memory:
+            page_size = self._memory.page_size
+        elif self.channel.credentials:
+            fd = memory.create_file(size)
+        try:
+            if fd is not None:
+                self._memory = memory.SharedMemory.attach(fd, page_size)
+            self.command(wire.Command(memory={"page_size_kb": page_size // 1024}), fd)
+        finally:
+            if fd is not None:
+                os.close(fd)
+
+    def scrape(self, buffers: Container[int]) -> None:
+        """Commit, on the producer's behalf, what it has written for these buffers so far."""
+        if self._memory is None or self.hello.scraping == wire.Hello.SCRAPING_OFF:
+            return
+        commit = wire.Commit()
+        for copy in self._memory.scrape():
+            target = self.writers.get(chunks.writer_of(copy.data))
+            if target is not None and target in buffers:
+                commit.chunks.add(
+                    target_buffer=target,
+                    data=copy.data,
+                    capacity=copy.capacity,
+                    incomplete=not copy.complete,
+                )
+        if commit.chunks:
+            self.committed(commit)
+
+    def disconnected(self) -> None:
+        try:
+            if self.ready:
+                self.departed()
+        finally:
+            if self._memory:
+                self._memory.close()
+                self._memory = None
+
+    @method("InitializeConnection", wire.Hello)
+    def _initialize(self, hello: wire.Hello, call: Call) -> None:
+        if self._initialized:
+            call.reject()
+            return
+        checked_name(hello.producer_name, "producer name")
+        checked_name(hello.sdk_version, "SDK version")
+        hello.DiscardUnknownFields()
+        self._initialized = True
+        self.hello = hello
+        if hello.provides_memory and (fd := self.channel.take_fd()) is not None:
+            try:
+                self._memory = memory.SharedMemory.adopt(fd, hello.page_size_hint)
+            except (ValueError, OSError) as error:
+                log.warning("not using the memory of producer %r: %s", self.name, error)
+            finally:
+                os.close(fd)
+        call.reply(
+            wire.Welcome(
+                uses_provided_memory=self._memory is not None,
+                direct_patching=True,
+                inline_chunks=self.channel.credentials is None,
+            )
+        )
+
+    @method("GetAsyncCommand", frame_pb2.Empty)
+    def _listen(self, _: frame_pb2.Empty, call: Call) -> None:
+        if not self._initialized or self._commands:
+            call.reject()
+            return
+        self._commands = call
+        if self._memory:
+            self.announce_memory()
+        self.connected()
+
+    @method("RegisterDataSource", wire.Registration)
+    def _register(self, registration: wire.Registration, call: Call) -> None:
+        source = registration.source
+        if error := self._why_not_register(source):
+            log.warning("producer %r: %s", self.name, error)
+            call.reply(wire.Registered(error=error))
+            return
+        self.sources.append(source)
+        call.reply()
+        if self.ready:
+            self.source_registered(source)
+
+    def _why_not_register(self, source: wire.Descriptor) -> str | None:
+        if not self._initialized:
+            return "InitializeConnection must come before RegisterDataSource"
+        if not checked_name(source.name, "data source name"):
+            return "a data source needs a name"
+        if len(self.sources) >= MAX_SOURCES:
+            return f"{source.name} is refused: a producer may have {MAX_SOURCES} data sources"
+        if source.id and any(other.id == source.id for other in self.sources):
+            return f"{source.name} is refused: the id {source.id} is in use"
+        return None
+
+    @method("UpdateDataSource", wire.Registration)
+    def _update(self, registration: wire.Registration, call: Call) -> None:
+        new = registration.source
+        for source in self.sources:
+            if new.id and (source.id, source.name) == (new.id, new.name):
+                source.CopyFrom(new)
+                self.source_updated(source)
+        call.reply()
+
+    @method("UnregisterDataSource", wire.Unregistration)
+    def _unregister(self, unregistration: wire.Unregistration, call: Call) -> None:
+        for index, source in enumerate(self.sources):
+            if source.name == unregistration.name:
+                del self.sources[index]
+                self.source_unregistered(source)
+                break
+        call.reply()
+
+    @method("RegisterTraceWriter", wire.Writer)
+    def _register_writer(self, writer: wire.Writer, call: Call) -> None:
+        if not 0 < writer.writer_id <= chunks.MAX_WRITER_ID:
+            raise ProtocolError(f"the writer id {writer.writer_id} is out of range")
+        self.writers[writer.writer_id] = writer.target_buffer
+        self.writer_registered(writer.writer_id, writer.target_buffer)
+        call.reply()
+
+    @method("UnregisterTraceWriter", wire.Writer)
+    def _unregister_writer(self, writer: wire.Writer, call: Call) -> None:
+        if (target := self.writers.pop(writer.writer_id, None)) is not None:
+            self.writer_unregistered(writer.writer_id, target)
+        call.reply()
+
+    @method("CommitData", wire.Commit)
+    def _commit(self, commit: wire.Commit, call: Call) -> None:
+        self._fetch(commit.chunks)
+        self.committed(commit)
+        call.reply()
+
+    def _fetch(self, named: Iterable[wire.Commit.Chunk]) -> None:
+        """A chunk that is not there stays without data, for the host to count."""
+        for chunk in named:
+            chunk.ClearField("capacity")
+            if self._memory and not chunk.HasField("data"):
+                chunk.ClearField("incomplete")
+                if copy := self._memory.take(chunk.page, chunk.index):
+                    chunk.data = copy.data
+                    chunk.capacity = copy.capacity
+
+    @method("NotifyDataSourceStarted", wire.Notification)
+    def _started(self, notification: wire.Notification, call: Call) -> None:
+        self.instance_started(notification.instance_id)
+        call.reply()
+
+    @method("NotifyDataSourceStopped", wire.Notification)
+    def _stopped(self, notification: wire.Notification, call: Call) -> None:
+        self.instance_stopped(notification.instance_id)
+        call.reply()
+
+    @method("Sync", frame_pb2.Empty)
+    def _sync(self, _: frame_pb2.Empty, call: Call) -> None:
+        call.reply()

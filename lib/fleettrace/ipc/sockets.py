@@ -1,0 +1,131 @@
+"""Opening sockets by name."""
+
+import asyncio
+import contextlib
+import errno
+import grp
+import logging
+import os
+import socket
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from fleettrace.ipc import addresses
+from fleettrace.ipc.addresses import AddressError
+from fleettrace.ipc.channels import SocketChannel
+
+log = logging.getLogger(__name__)
+
+CONNECT_TIMEOUT = 3.0
+MAX_CONNECTIONS = 8192
+_ACCEPT_PAUSE = 0.5
+
+
+async def connect(name: str) -> SocketChannel:
+    """Raises OSError, of which a time-out is one, when nobody answers."""
+    address = addresses.parse(name)
+    sock = socket.socket(address.family)
+    try:
+        sock.setblocking(False)
+        async with asyncio.timeout(CONNECT_TIMEOUT):
+            await asyncio.get_running_loop().sock_connect(sock, address.target)
+    except BaseException:
+        sock.close()
+        raise
+    return SocketChannel(sock)
+
+
+@contextlib.contextmanager
+def listening(name: str) -> Iterator[socket.socket]:
+    """A listening socket, whose file is removed afterwards. Port-only names take both families."""
+    with contextlib.ExitStack() as stack:
+        try:
+            if name.startswith("fd://") and name[5:].isdigit():
+                sock = stack.enter_context(socket.socket(fileno=int(name[5:])))
+            else:
+                sock = _bind(addresses.parse(name), stack)
+            sock.listen(socket.SOMAXCONN)
+        except OSError as error:
+            raise AddressError(f"cannot listen on {name}: {error.strerror or error}") from error
+        sock.setblocking(False)
+        yield sock
+
+
+def _bind(address: addresses.Address, stack: contextlib.ExitStack) -> socket.socket:
+    if address.name.startswith(":") and socket.has_dualstack_ipv6():
+        everywhere = ("::", int(address.name[1:]))
+        return stack.enter_context(
+            socket.create_server(everywhere, family=socket.AF_INET6, dualstack_ipv6=True)
+        )
+    sock = stack.enter_context(socket.socket(address.family))
+    if address.family in (socket.AF_INET, socket.AF_INET6):
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    if address.path:
+        _remove_if_stale(address.path)
+    sock.bind(address.target)
+    if address.path:
+        stack.callback(address.path.unlink, missing_ok=True)
+    return sock
+
+
+def _remove_if_stale(path: Path) -> None:
+    if not path.is_socket():
+        return
+    with socket.socket(socket.AF_UNIX) as probe:
+        probe.setblocking(False)
+        outcome = probe.connect_ex(str(path))
+    if outcome in (0, errno.EAGAIN):
+        raise AddressError(f"cannot listen on {path}: a running traced or relay is serving it")
+    if outcome == errno.ECONNREFUSED:
+        path.unlink()
+
+
+def set_permissions(name: str, group: str, mode: str) -> None:
+    """Give a socket's file to a group, named or numbered. Other kinds of socket have none."""
+    if name.startswith("fd://") or not (path := addresses.parse(name).path):
+        return
+    try:
+        gid = int(group) if group.isdigit() else grp.getgrnam(group).gr_gid
+        bits = int(mode, 8)
+        os.chown(path, -1, gid)
+        path.chmod(bits)
+    except KeyError:
+        raise AddressError(f"--set-socket-permissions: there is no group {group!r}") from None
+    except ValueError:
+        raise AddressError(f"--set-socket-permissions: {mode!r} is not an octal mode") from None
+    except OSError as error:
+        raise AddressError(f"--set-socket-permissions: {path}: {error.strerror}") from error
+
+
+@contextlib.contextmanager
+def serving(name: str, accept: Callable[[SocketChannel], object]) -> Iterator[None]:
+    """Hand each connection to `accept`, and close those that remain at the end."""
+    channels: set[SocketChannel] = set()
+
+    async def accept_all(listener: socket.socket) -> None:
+        loop = asyncio.get_running_loop()
+        while True:
+            try:
+                sock, _ = await loop.sock_accept(listener)
+            except OSError as error:
+                log.warning("cannot accept on %s: %s", name, error)
+                await asyncio.sleep(_ACCEPT_PAUSE)
+                continue
+            if len(channels) >= MAX_CONNECTIONS:
+                log.warning("refused a connection on %s: %d are open", name, len(channels))
+                sock.close()
+                continue
+            channel = SocketChannel(sock)
+            channels.add(channel)
+            channel.when_closed(channels.discard)
+            accept(channel)
+
+    with listening(name) as listener:
+        task = asyncio.create_task(accept_all(listener))
+        try:
+            yield
+        finally:
+            asyncio.get_running_loop().remove_reader(listener)
+            task.cancel()
+            for channel in list(channels):
+                channel.close("shutting down")

@@ -1,0 +1,107 @@
+"""The TraceConfig that a session means."""
+
+from fleettrace import configs
+from fleettrace.api import scalars
+from fleettrace.api.base import Model, SpecError
+from fleettrace.api.spec import DEFAULT_DURATION, Spec
+from fleettrace.messages import TraceConfig
+from fleettrace.plan import sources
+from fleettrace.plan.nodes import Selection
+
+LONGEST_STOP = 120
+"""Seconds from a session's end to its last packet: a flush and a stop, each at its longest."""
+
+_BUFFER_SIZES = (64 << 10, 1 << 40)
+_FILE_SIZES = (1 << 20, 1 << 40)
+_LONGEST_DURATION_MS = (1 << 32) - 1
+_STREAM_FLUSH_MS = 2000
+_STREAM_WRITE_MS = 1000
+_RING_REFRESH_MS = 5000
+
+
+class Limits(Model):
+    max_duration: scalars.Duration = "1h"
+
+
+def trace_config(spec: Spec, nodes: Selection, limits: Limits) -> TraceConfig:
+    if spec.trace_config:
+        config = sources.from_text(spec.trace_config, nodes)
+    else:
+        config = sources.from_fields(spec, nodes)
+    size = _within(spec.buffer_size, _BUFFER_SIZES, "spec.bufferSize")
+    if not config.buffers:
+        config.buffers.add(size_kb=size // 1024, fill_policy=TraceConfig.BufferConfig.RING_BUFFER)
+    _check(config)
+    config.duration_ms = _duration_ms(spec, config, limits)
+    most = _within(spec.max_size, _FILE_SIZES, "spec.maxSize")
+    config.max_file_size_bytes = min(most, config.max_file_size_bytes or most)
+    config.ClearField("trace_all_machines")
+    config.ClearField("compression")
+    config.ClearField("compression_type")
+    if spec.compression == "Deflate":
+        config.compression_type = TraceConfig.COMPRESSION_TYPE_DEFLATE
+    if spec.mode == "Stream":
+        _stream(config)
+    else:
+        _ring(config)
+    return config
+
+
+def _check(config: TraceConfig) -> None:
+    try:
+        configs.check(config)
+        if config.deferred_start:
+            raise configs.ConfigError("deferred_start: a session starts when its nodes are ready")
+        if config.builtin_data_sources.disable_clock_snapshotting:
+            raise configs.ConfigError(
+                "builtin_data_sources.disable_clock_snapshotting: the nodes' timelines need them"
+            )
+        for name in ("flush_timeout_ms", "data_source_stop_timeout_ms"):
+            if getattr(config, name) > LONGEST_STOP * 500:
+                raise configs.ConfigError(f"{name}: it may be at most {LONGEST_STOP * 500}")
+    except configs.ConfigError as error:
+        raise SpecError(f"spec.traceConfig: {error}") from None
+
+
+def _duration_ms(spec: Spec, config: TraceConfig, limits: Limits) -> int:
+    if spec.duration is None and config.duration_ms:
+        field, wanted = "spec.traceConfig: duration_ms", config.duration_ms
+    else:
+        field = "spec.duration"
+        wanted = round(scalars.seconds(spec.duration or DEFAULT_DURATION) * 1000)
+    longest = min(scalars.seconds(limits.max_duration) * 1000, _LONGEST_DURATION_MS)
+    if wanted > longest:
+        raise SpecError(
+            f"{field}: {scalars.show_duration(wanted / 1000)} is over the limit of "
+            f"{scalars.show_duration(longest / 1000)} (the chart's limits.maxDuration)",
+            "OverLimit",
+        )
+    if wanted < 1:
+        raise SpecError(f"{field}: it must be at least 1ms")
+    return wanted
+
+
+def _within(size: int | str, bounds: tuple[int, int], field: str) -> int:
+    count = scalars.size_in_bytes(size)
+    if not bounds[0] <= count <= bounds[1]:
+        least, most = map(scalars.show_size, bounds)
+        raise SpecError(f"{field}: it must be between {least} and {most}, not {size}")
+    return count
+
+
+def _stream(config: TraceConfig) -> None:
+    config.write_into_file = True
+    config.file_write_period_ms = config.file_write_period_ms or _STREAM_WRITE_MS
+    config.flush_period_ms = config.flush_period_ms or _STREAM_FLUSH_MS
+    # The buffers only pass data on, and Trace Processor warns of DISCARD in a streamed trace.
+    for buffer in config.buffers:
+        buffer.fill_policy = TraceConfig.BufferConfig.RING_BUFFER
+
+
+def _ring(config: TraceConfig) -> None:
+    config.ClearField("write_into_file")
+    config.ClearField("file_write_period_ms")
+    # Names that were said once would be overwritten, so the sources repeat them.
+    refresh = config.incremental_state_config
+    refresh.clear_period_ms = refresh.clear_period_ms or _RING_REFRESH_MS
+    config.flush_period_ms = config.flush_period_ms or _RING_REFRESH_MS

@@ -1,0 +1,108 @@
+"""A job: all that a host needs to record and store one session, with no operator to ask."""
+
+import base64
+import functools
+import lzma
+from collections.abc import Collection, Mapping
+from typing import Self
+
+from pydantic import ConfigDict, Field
+
+from fleettrace.api import scalars
+from fleettrace.api.base import Model, SpecError, suggestion
+from fleettrace.api.spec import Spec
+from fleettrace.api.status import Problem
+from fleettrace.messages import TraceConfig
+from fleettrace.plan.config import LONGEST_STOP, Limits, trace_config
+from fleettrace.plan.nodes import Labels, SelectedNodes
+from fleettrace.report import SessionId
+
+
+class Store(Model):
+    url: str
+    endpoint: str | None = None
+    region: str | None = None
+    secret_name: str | None = None
+
+
+class Timeouts(Model):
+    host_start: scalars.Duration = "2m"
+    node_start: scalars.Duration = "30s"
+    upload: scalars.Duration = "10m"
+
+
+class Policy(Model):
+    """What the installation decides, and no session can."""
+
+    stores: dict[str, Store] = Field(default_factory=dict)
+    limits: Limits = Field(default_factory=Limits)
+    timeouts: Timeouts = Field(default_factory=Timeouts)
+
+
+class Job(Model):
+    model_config = ConfigDict(ser_json_bytes="base64", val_json_bytes="base64")
+
+    session: SessionId
+    nodes: list[str]
+    on_demand_nodes: list[str] = Field(default_factory=list)
+    """Those that had no standing agent when the session started."""
+    serialized_config: bytes
+    problems: list[Problem]
+    store: Store
+    folder: str
+    """Where the objects go, below the store's URL."""
+    timeouts: Timeouts
+
+    @functools.cached_property
+    def config(self) -> TraceConfig:
+        return TraceConfig.FromString(self.serialized_config)
+
+    @functools.cached_property
+    def node_set(self) -> frozenset[str]:
+        return frozenset(self.nodes)
+
+    @property
+    def recording_time(self) -> float:
+        """The most seconds from the host's start to the end of its recording."""
+        waiting = scalars.seconds(self.timeouts.node_start)
+        return waiting + self.config.duration_ms / 1000 + LONGEST_STOP
+
+    def pack(self) -> str:
+        """Compact enough for a pod's annotation, even with thousands of nodes in each filter."""
+        content = self.model_dump_json().encode()
+        return base64.b64encode(lzma.compress(content, preset=1)).decode()
+
+    @classmethod
+    def unpack(cls, packed: str) -> Self:
+        return cls.model_validate_json(lzma.decompress(base64.b64decode(packed)))
+
+
+def make(
+    session: SessionId,
+    spec: Spec,
+    policy: Policy,
+    nodes: Mapping[str, Labels],
+    pod_nodes: Collection[str] = (),
+) -> Job:
+    """Raises SpecError if the session cannot be recorded."""
+    store = spec.storage.store
+    if store not in policy.stores:
+        known = f"the chart's stores are {', '.join(policy.stores)}"
+        hint = (
+            suggestion(store, policy.stores)
+            or f"; {known if policy.stores else 'the chart has none'}"
+        )
+        raise SpecError(f"spec.storage.store: there is no store {store!r}{hint}", "UnknownStore")
+    selected = SelectedNodes(spec.target, nodes, pod_nodes)
+    config = trace_config(spec, selected, policy.limits)
+    parts = (session.namespace, spec.storage.prefix.strip("/"), session.name, session.uid)
+    return Job(
+        session=session,
+        # A node that every source's selector leaves out takes no part.
+        nodes=sorted({name for it in config.data_sources for name in it.machine_name_filter}),
+        serialized_config=config.SerializeToString(),
+        problems=selected.problems,
+        store=policy.stores[store],
+        folder="/".join(filter(None, parts)),
+        timeouts=policy.timeouts,
+    )

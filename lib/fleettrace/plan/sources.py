@@ -1,0 +1,77 @@
+"""A session's data sources, each with the names of its nodes as its machine_name_filter."""
+
+import re
+
+from google.protobuf import json_format, text_format
+
+from fleettrace.api.base import SpecError, suggestion
+from fleettrace.api.spec import DataSource, Spec
+from fleettrace.messages import DataSourceConfig, TraceConfig
+from fleettrace.plan import presets
+from fleettrace.plan.nodes import Selection
+
+
+def from_fields(spec: Spec, nodes: Selection) -> TraceConfig:
+    """From spec.presets and spec.dataSources."""
+    explicit = []
+    for index, source in enumerate(spec.data_sources):
+        field = f"spec.dataSources[{index}]"
+        names = nodes.names
+        if source.node_selector:
+            names = nodes.matching(source.node_selector, f"{field}.nodeSelector")
+        config = _source_config(source, f"{field}.config")
+        explicit.append(TraceConfig.DataSource(config=config, machine_name_filter=names))
+    whole = TraceConfig()
+    for name, config in presets.expand(
+        spec.presets or (() if explicit else presets.DEFAULT)
+    ).items():
+        taken = {
+            node for it in explicit if it.config.name == name for node in it.machine_name_filter
+        }
+        if rest := [node for node in nodes.names if node not in taken]:
+            whole.data_sources.add(config=config, machine_name_filter=rest)
+    whole.data_sources.extend(explicit)
+    return whole
+
+
+def _source_config(source: DataSource, field: str) -> DataSourceConfig:
+    if not source.config:
+        return presets.default_config(source.name)
+    try:
+        config = json_format.ParseDict(source.config, DataSourceConfig())
+    except json_format.ParseError as error:
+        raise SpecError(f"{field}: {_json_cause(str(error))}") from None
+    if config.name not in ("", source.name):
+        raise SpecError(f"{field}.name: {config.name!r} is not the source's name, {source.name!r}")
+    if config.target_buffer or config.target_buffer_name:
+        raise SpecError(f"{field}.targetBuffer: there is one buffer; traceConfig can have more")
+    config.name = source.name
+    return config
+
+
+def _json_cause(message: str) -> str:
+    """protobuf lists every field that exists. The nearest one is more use."""
+    if unknown := re.search(r'has no field named "(.*?)" at "DataSourceConfig\.?(.*?)"', message):
+        known = re.findall(r"'(\w+)'", message[unknown.end() :])
+        place = f" in {unknown[2]}" if unknown[2] else ""
+        return f"there is no field {unknown[1]!r}{place}{suggestion(unknown[1], known)}"
+    return message.rstrip(".")
+
+
+def from_text(text: str, nodes: Selection) -> TraceConfig:
+    """From spec.traceConfig. Its own machine filters can narrow the target, but never widen it."""
+    try:
+        config = text_format.Parse(
+            text.removeprefix("\ufeff"), TraceConfig(), max_recursion_depth=64
+        )
+    except text_format.ParseError as error:
+        place = f"line {error.GetLine()}, column {error.GetColumn()}: " if error.GetLine() else ""
+        cause = re.sub(r"^\d+:\d+ : ", "", str(error))
+        raise SpecError(f"spec.traceConfig: {place}{cause}") from None
+    if not config.data_sources:
+        raise SpecError("spec.traceConfig: data_sources: there is none")
+    for index, source in enumerate(config.data_sources):
+        field = f"spec.traceConfig: data_sources[{index}].machine_name_filter"
+        given = list(source.machine_name_filter)
+        source.machine_name_filter[:] = nodes.named(given, field) if given else nodes.names
+    return config

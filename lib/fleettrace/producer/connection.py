@@ -1,0 +1,195 @@
+"""A producer's connection: registering its sources and obeying the service's commands."""
+
+import asyncio
+import logging
+import mmap
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from fleettrace import machine, waiting
+from fleettrace.ipc import addresses, commits, producer_port, sockets
+from fleettrace.ipc.client import Client, Proxy
+from fleettrace.ipc.framing import ProtocolError
+from fleettrace.producer.sources import DataSource
+from fleettrace.producer.writer import TraceWriter
+from fleettrace.shm import chunks, memory
+from fleettrace.wire import frame_pb2
+from fleettrace.wire import producer_pb2 as wire
+
+log = logging.getLogger(__name__)
+
+_FIRST_RETRY = 0.05
+_LONGEST_RETRY = 1.0
+
+
+class Producer:
+    def __init__(
+        self,
+        name: str,
+        sources: Iterable[type[DataSource]],
+        *,
+        socket_name: str | None = None,
+        memory_size: int = 1 << 20,
+        page_size: int = memory.DEFAULT_PAGE_SIZE,
+    ) -> None:
+        self._sources = {source.name: source for source in sources}
+        self._socket_name = socket_name
+        self._hello = wire.Hello(
+            producer_name=name,
+            memory_size_hint=memory_size,
+            page_size_hint=page_size,
+            sdk_version=machine.VERSION,
+        )
+
+    async def run(self) -> None:
+        """Stay connected until cancelled, however often the service goes away."""
+        delay = _FIRST_RETRY
+        while True:
+            name = self._socket_name or addresses.producer_socket()
+            try:
+                reason = await self._serve(name)
+                delay = _FIRST_RETRY
+            except OSError as error:
+                reason = error.strerror or str(error) or "it does not answer"
+            if delay == _FIRST_RETRY:
+                log.info("waiting for a relay or traced at %s: %s", name, reason)
+            await asyncio.sleep(delay)
+            delay = min(delay * 2, _LONGEST_RETRY)
+
+    async def _serve(self, socket_name: str) -> str:
+        channel = await sockets.connect(socket_name)
+        connection = None
+        try:
+            port = await Client(channel).require(producer_port.SERVICE)
+            welcome = await port.call("InitializeConnection", self._hello, wire.Welcome)
+            connection = _Connection(port, self._sources, self._hello, welcome.inline_chunks)
+            log.info("connected to %s", socket_name)
+            await channel.closed.wait()
+            return channel.close_reason
+        finally:
+            if connection:
+                connection.stop_all()
+            channel.close()
+
+
+@dataclass
+class _Instance:
+    source: DataSource
+    task: asyncio.Task[None]
+
+
+class _Connection:
+    def __init__(
+        self, port: Proxy, sources: dict[str, type[DataSource]], hello: wire.Hello, inline: bool
+    ) -> None:
+        self._port = port
+        self._sources = sources
+        self._hello = hello
+        self._inline = inline
+        self._memory: memory.SharedMemory | None = None
+        self._instances: dict[int, _Instance] = {}
+        self._last_writer_id = 0
+        self._pending: wire.Commit | None = None
+        port.stream("GetAsyncCommand", frame_pb2.Empty(), wire.Command, self._obey)
+        for name in sources:
+            descriptor = wire.Descriptor(
+                name=name,
+                will_notify_on_start=True,
+                will_notify_on_stop=True,
+                handles_incremental_state_clear=True,
+            )
+            port.send("RegisterDataSource", wire.Registration(source=descriptor))
+
+    def stop_all(self) -> None:
+        for instance_id in list(self._instances):
+            self._stop(instance_id)
+
+    def _obey(self, command: wire.Command) -> None:
+        match command.WhichOneof("kind"):
+            case "memory":
+                self._attach(command.memory.page_size_kb * 1024)
+            case "start":
+                self._start(command.start.instance_id, command.start.config)
+            case "stop":
+                self._stop(command.stop.instance_id)
+                self._notify("NotifyDataSourceStopped", command.stop.instance_id)
+            case "flush":
+                for source in self._running(command.flush.instance_ids):
+                    source.writer.flush()
+                self._submit(wire.Commit(flush_id=command.flush.flush_id))
+            case "clear_incremental_state":
+                for source in self._running(command.clear_incremental_state.instance_ids):
+                    source.clear_incremental_state()
+
+    def _running(self, instance_ids: Iterable[int]) -> list[DataSource]:
+        return [self._instances[it].source for it in instance_ids if it in self._instances]
+
+    def _attach(self, page_size: int) -> None:
+        if page_size not in memory.PAGE_SIZES:
+            raise ProtocolError(f"the service asks for pages of {page_size} bytes")
+        if self._inline:
+            size = max(self._hello.memory_size_hint, memory.DEFAULT_SIZE)
+            self._memory = memory.SharedMemory(mmap.mmap(-1, size), page_size)
+        elif (fd := self._port.channel.take_fd()) is not None:
+            try:
+                self._memory = memory.SharedMemory.attach(fd, page_size)
+            finally:
+                os.close(fd)
+
+    def _start(self, instance_id: int, config: wire.SourceConfig) -> None:
+        if self._memory is None or config.name not in self._sources:
+            raise ProtocolError(f"the service starts {config.name!r}, which is not set up")
+        writer = TraceWriter(self._memory, self._writer_id(), config.target_buffer, self._submit)
+        registration = wire.Writer(writer_id=writer.id, target_buffer=config.target_buffer)
+        self._port.send("RegisterTraceWriter", registration)
+        source = self._sources[config.name](config.SerializeToString(), writer)
+        self._instances[instance_id] = _Instance(source, waiting.spawn(_record(source)))
+        self._notify("NotifyDataSourceStarted", instance_id)
+
+    def _writer_id(self) -> int:
+        """Ids go round, so that a service never takes a new writer for a recent one."""
+        taken = {instance.source.writer.id for instance in self._instances.values()}
+        for _ in range(chunks.MAX_WRITER_ID):
+            self._last_writer_id = self._last_writer_id % chunks.MAX_WRITER_ID + 1
+            if self._last_writer_id not in taken:
+                return self._last_writer_id
+        raise ProtocolError("the service has started more instances than there are writer ids")
+
+    def _stop(self, instance_id: int) -> None:
+        if instance := self._instances.pop(instance_id, None):
+            instance.task.cancel()
+            instance.source.writer.flush()
+            self._send_pending()
+            writer = wire.Writer(writer_id=instance.source.writer.id)
+            self._port.send("UnregisterTraceWriter", writer)
+
+    def _notify(self, method: str, instance_id: int) -> None:
+        self._port.send(method, wire.Notification(instance_id=instance_id))
+
+    def _submit(self, commit: wire.Commit) -> None:
+        """Everything that one turn of the event loop commits travels together."""
+        if self._pending is None:
+            self._pending = commit
+            asyncio.get_running_loop().call_soon(self._send_pending)
+        else:
+            self._pending.MergeFrom(commit)
+
+    def _send_pending(self) -> None:
+        commit, self._pending = self._pending, None
+        if commit is None:
+            return
+        if self._inline and self._memory:
+            for chunk in commit.chunks:
+                if copy := self._memory.take(chunk.page, chunk.index):
+                    chunk.data = copy.data
+        for part in commits.fitted(commit):
+            self._port.send("CommitData", part)
+
+
+async def _record(source: DataSource) -> None:
+    try:
+        await source.record()
+    except Exception as error:
+        source.fall_short(f"it failed with {error!r}")
+        raise

@@ -1,0 +1,44 @@
+"""The layout of a chunk.
+
+A chunk is an 8-byte header and then fragments, each behind its size as a varint of up to four
+bytes. A fragment is a whole packet, except that the first may continue one from the writer's
+previous chunk and the last may go on in its next.
+"""
+
+import struct
+
+HEADER = struct.Struct("<IHH")
+"""The chunk's id, its writer's id, and a word of the fragment count with the flags above it."""
+
+COUNT_MASK = (1 << 10) - 1
+FIRST_CONTINUES = 1 << 10
+LAST_CONTINUES = 1 << 11
+NEEDS_PATCHING = 1 << 12
+
+MAX_SIZE = 64 << 10
+MAX_WRITER_ID = (1 << 15) - 1
+ID_MASK = (1 << 32) - 1
+
+SIZE_BYTES = 4
+ABANDONED = (1 << 28) - 1
+"""In place of a fragment's size: the writer ran out of memory and gave the packet up."""
+
+
+def writer_of(chunk: bytes) -> int:
+    return int.from_bytes(chunk[4:6], "little")
+
+
+def encode_size(size: int) -> bytes:
+    """A varint padded to four bytes."""
+    spread = size & 0x7F | (size & 0x3F80) << 1 | (size & 0x1FC000) << 2 | (size & 0xFE00000) << 3
+    return (spread | 0x808080).to_bytes(SIZE_BYTES, "little")
+
+
+def fragment_at(chunk: bytes, offset: int) -> tuple[int, int] | None:
+    """Where the fragment's data starts, and the size it claims. None if the size is malformed."""
+    size = 0
+    for index, byte in enumerate(chunk[offset : offset + SIZE_BYTES]):
+        size |= (byte & 0x7F) << 7 * index
+        if byte < 0x80:
+            return offset + index + 1, size
+    return None

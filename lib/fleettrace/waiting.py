@@ -1,0 +1,43 @@
+"""Bounded waits, and tasks that outlive the call that started them."""
+
+import asyncio
+import logging
+from collections.abc import Callable, Coroutine
+from typing import Any
+
+log = logging.getLogger(__name__)
+
+_running: set[asyncio.Task[Any]] = set()
+
+
+async def any_of(*events: asyncio.Event, timeout: float | None) -> bool:
+    """Whether one of the events was set in time."""
+    if any(event.is_set() for event in events):
+        return True
+    waiters = [asyncio.create_task(event.wait()) for event in events]
+    try:
+        done, _ = await asyncio.wait(waiters, timeout=timeout, return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        for waiter in waiters:
+            waiter.cancel()
+    return bool(done)
+
+
+async def every(period: float, action: Callable[[], object]) -> None:
+    while True:
+        await asyncio.sleep(period)
+        action()
+
+
+def spawn(work: Coroutine[Any, Any, object]) -> asyncio.Task[Any]:
+    """Start a task that is kept alive until it ends, and whose failure is logged."""
+    task = asyncio.create_task(work)
+    _running.add(task)
+    task.add_done_callback(_reap)
+    return task
+
+
+def _reap(task: asyncio.Task[Any]) -> None:
+    _running.discard(task)
+    if not task.cancelled() and (error := task.exception()):
+        log.error("%s failed", task.get_coro(), exc_info=error)

@@ -1,0 +1,1 @@
+"""The IPC messages. `make generate` writes these modules from protos/."""

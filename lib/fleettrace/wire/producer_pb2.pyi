@@ -1,0 +1,210 @@
+from google.protobuf.internal import containers as _containers
+from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
+from google.protobuf import descriptor as _descriptor
+from google.protobuf import message as _message
+from collections.abc import Iterable as _Iterable, Mapping as _Mapping
+from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
+
+DESCRIPTOR: _descriptor.FileDescriptor
+
+class Descriptor(_message.Message):
+    __slots__ = ("name", "will_notify_on_stop", "will_notify_on_start", "handles_incremental_state_clear", "id", "no_flush")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    WILL_NOTIFY_ON_STOP_FIELD_NUMBER: _ClassVar[int]
+    WILL_NOTIFY_ON_START_FIELD_NUMBER: _ClassVar[int]
+    HANDLES_INCREMENTAL_STATE_CLEAR_FIELD_NUMBER: _ClassVar[int]
+    ID_FIELD_NUMBER: _ClassVar[int]
+    NO_FLUSH_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    will_notify_on_stop: bool
+    will_notify_on_start: bool
+    handles_incremental_state_clear: bool
+    id: int
+    no_flush: bool
+    def __init__(self, name: _Optional[str] = ..., will_notify_on_stop: _Optional[bool] = ..., will_notify_on_start: _Optional[bool] = ..., handles_incremental_state_clear: _Optional[bool] = ..., id: _Optional[int] = ..., no_flush: _Optional[bool] = ...) -> None: ...
+
+class SourceConfig(_message.Message):
+    __slots__ = ("name", "target_buffer", "tracing_session_id")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    TARGET_BUFFER_FIELD_NUMBER: _ClassVar[int]
+    TRACING_SESSION_ID_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    target_buffer: int
+    tracing_session_id: int
+    def __init__(self, name: _Optional[str] = ..., target_buffer: _Optional[int] = ..., tracing_session_id: _Optional[int] = ...) -> None: ...
+
+class Hello(_message.Message):
+    __slots__ = ("page_size_hint", "memory_size_hint", "producer_name", "scraping", "provides_memory", "sdk_version")
+    class Scraping(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+        __slots__ = ()
+        SCRAPING_DEFAULT: _ClassVar[Hello.Scraping]
+        SCRAPING_ON: _ClassVar[Hello.Scraping]
+        SCRAPING_OFF: _ClassVar[Hello.Scraping]
+    SCRAPING_DEFAULT: Hello.Scraping
+    SCRAPING_ON: Hello.Scraping
+    SCRAPING_OFF: Hello.Scraping
+    PAGE_SIZE_HINT_FIELD_NUMBER: _ClassVar[int]
+    MEMORY_SIZE_HINT_FIELD_NUMBER: _ClassVar[int]
+    PRODUCER_NAME_FIELD_NUMBER: _ClassVar[int]
+    SCRAPING_FIELD_NUMBER: _ClassVar[int]
+    PROVIDES_MEMORY_FIELD_NUMBER: _ClassVar[int]
+    SDK_VERSION_FIELD_NUMBER: _ClassVar[int]
+    page_size_hint: int
+    memory_size_hint: int
+    producer_name: str
+    scraping: Hello.Scraping
+    provides_memory: bool
+    sdk_version: str
+    def __init__(self, page_size_hint: _Optional[int] = ..., memory_size_hint: _Optional[int] = ..., producer_name: _Optional[str] = ..., scraping: _Optional[_Union[Hello.Scraping, str]] = ..., provides_memory: _Optional[bool] = ..., sdk_version: _Optional[str] = ...) -> None: ...
+
+class Welcome(_message.Message):
+    __slots__ = ("uses_provided_memory", "direct_patching", "inline_chunks")
+    USES_PROVIDED_MEMORY_FIELD_NUMBER: _ClassVar[int]
+    DIRECT_PATCHING_FIELD_NUMBER: _ClassVar[int]
+    INLINE_CHUNKS_FIELD_NUMBER: _ClassVar[int]
+    uses_provided_memory: bool
+    direct_patching: bool
+    inline_chunks: bool
+    def __init__(self, uses_provided_memory: _Optional[bool] = ..., direct_patching: _Optional[bool] = ..., inline_chunks: _Optional[bool] = ...) -> None: ...
+
+class Registration(_message.Message):
+    __slots__ = ("source",)
+    SOURCE_FIELD_NUMBER: _ClassVar[int]
+    source: Descriptor
+    def __init__(self, source: _Optional[_Union[Descriptor, _Mapping]] = ...) -> None: ...
+
+class Registered(_message.Message):
+    __slots__ = ("error",)
+    ERROR_FIELD_NUMBER: _ClassVar[int]
+    error: str
+    def __init__(self, error: _Optional[str] = ...) -> None: ...
+
+class Unregistration(_message.Message):
+    __slots__ = ("name",)
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    def __init__(self, name: _Optional[str] = ...) -> None: ...
+
+class Writer(_message.Message):
+    __slots__ = ("writer_id", "target_buffer")
+    WRITER_ID_FIELD_NUMBER: _ClassVar[int]
+    TARGET_BUFFER_FIELD_NUMBER: _ClassVar[int]
+    writer_id: int
+    target_buffer: int
+    def __init__(self, writer_id: _Optional[int] = ..., target_buffer: _Optional[int] = ...) -> None: ...
+
+class Notification(_message.Message):
+    __slots__ = ("instance_id",)
+    INSTANCE_ID_FIELD_NUMBER: _ClassVar[int]
+    instance_id: int
+    def __init__(self, instance_id: _Optional[int] = ...) -> None: ...
+
+class Commit(_message.Message):
+    __slots__ = ("chunks", "patches", "flush_id", "losses", "shortfalls")
+    class Chunk(_message.Message):
+        __slots__ = ("page", "index", "target_buffer", "data", "incomplete", "capacity")
+        PAGE_FIELD_NUMBER: _ClassVar[int]
+        INDEX_FIELD_NUMBER: _ClassVar[int]
+        TARGET_BUFFER_FIELD_NUMBER: _ClassVar[int]
+        DATA_FIELD_NUMBER: _ClassVar[int]
+        INCOMPLETE_FIELD_NUMBER: _ClassVar[int]
+        CAPACITY_FIELD_NUMBER: _ClassVar[int]
+        page: int
+        index: int
+        target_buffer: int
+        data: bytes
+        incomplete: bool
+        capacity: int
+        def __init__(self, page: _Optional[int] = ..., index: _Optional[int] = ..., target_buffer: _Optional[int] = ..., data: _Optional[bytes] = ..., incomplete: _Optional[bool] = ..., capacity: _Optional[int] = ...) -> None: ...
+    class Patches(_message.Message):
+        __slots__ = ("target_buffer", "writer_id", "chunk_id", "patches", "more_to_come")
+        class Patch(_message.Message):
+            __slots__ = ("offset", "data")
+            OFFSET_FIELD_NUMBER: _ClassVar[int]
+            DATA_FIELD_NUMBER: _ClassVar[int]
+            offset: int
+            data: bytes
+            def __init__(self, offset: _Optional[int] = ..., data: _Optional[bytes] = ...) -> None: ...
+        TARGET_BUFFER_FIELD_NUMBER: _ClassVar[int]
+        WRITER_ID_FIELD_NUMBER: _ClassVar[int]
+        CHUNK_ID_FIELD_NUMBER: _ClassVar[int]
+        PATCHES_FIELD_NUMBER: _ClassVar[int]
+        MORE_TO_COME_FIELD_NUMBER: _ClassVar[int]
+        target_buffer: int
+        writer_id: int
+        chunk_id: int
+        patches: _containers.RepeatedCompositeFieldContainer[Commit.Patches.Patch]
+        more_to_come: bool
+        def __init__(self, target_buffer: _Optional[int] = ..., writer_id: _Optional[int] = ..., chunk_id: _Optional[int] = ..., patches: _Optional[_Iterable[_Union[Commit.Patches.Patch, _Mapping]]] = ..., more_to_come: _Optional[bool] = ...) -> None: ...
+    class Loss(_message.Message):
+        __slots__ = ("target_buffer", "cause", "count", "size")
+        class Cause(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+            __slots__ = ()
+            PRODUCER_FULL: _ClassVar[Commit.Loss.Cause]
+            RELAY_FULL: _ClassVar[Commit.Loss.Cause]
+        PRODUCER_FULL: Commit.Loss.Cause
+        RELAY_FULL: Commit.Loss.Cause
+        TARGET_BUFFER_FIELD_NUMBER: _ClassVar[int]
+        CAUSE_FIELD_NUMBER: _ClassVar[int]
+        COUNT_FIELD_NUMBER: _ClassVar[int]
+        SIZE_FIELD_NUMBER: _ClassVar[int]
+        target_buffer: int
+        cause: Commit.Loss.Cause
+        count: int
+        size: int
+        def __init__(self, target_buffer: _Optional[int] = ..., cause: _Optional[_Union[Commit.Loss.Cause, str]] = ..., count: _Optional[int] = ..., size: _Optional[int] = ...) -> None: ...
+    class Shortfall(_message.Message):
+        __slots__ = ("target_buffer", "message")
+        TARGET_BUFFER_FIELD_NUMBER: _ClassVar[int]
+        MESSAGE_FIELD_NUMBER: _ClassVar[int]
+        target_buffer: int
+        message: str
+        def __init__(self, target_buffer: _Optional[int] = ..., message: _Optional[str] = ...) -> None: ...
+    CHUNKS_FIELD_NUMBER: _ClassVar[int]
+    PATCHES_FIELD_NUMBER: _ClassVar[int]
+    FLUSH_ID_FIELD_NUMBER: _ClassVar[int]
+    LOSSES_FIELD_NUMBER: _ClassVar[int]
+    SHORTFALLS_FIELD_NUMBER: _ClassVar[int]
+    chunks: _containers.RepeatedCompositeFieldContainer[Commit.Chunk]
+    patches: _containers.RepeatedCompositeFieldContainer[Commit.Patches]
+    flush_id: int
+    losses: _containers.RepeatedCompositeFieldContainer[Commit.Loss]
+    shortfalls: _containers.RepeatedCompositeFieldContainer[Commit.Shortfall]
+    def __init__(self, chunks: _Optional[_Iterable[_Union[Commit.Chunk, _Mapping]]] = ..., patches: _Optional[_Iterable[_Union[Commit.Patches, _Mapping]]] = ..., flush_id: _Optional[int] = ..., losses: _Optional[_Iterable[_Union[Commit.Loss, _Mapping]]] = ..., shortfalls: _Optional[_Iterable[_Union[Commit.Shortfall, _Mapping]]] = ...) -> None: ...
+
+class Command(_message.Message):
+    __slots__ = ("start", "stop", "memory", "flush", "setup", "clear_incremental_state")
+    class Instance(_message.Message):
+        __slots__ = ("instance_id", "config")
+        INSTANCE_ID_FIELD_NUMBER: _ClassVar[int]
+        CONFIG_FIELD_NUMBER: _ClassVar[int]
+        instance_id: int
+        config: SourceConfig
+        def __init__(self, instance_id: _Optional[int] = ..., config: _Optional[_Union[SourceConfig, _Mapping]] = ...) -> None: ...
+    class Memory(_message.Message):
+        __slots__ = ("page_size_kb",)
+        PAGE_SIZE_KB_FIELD_NUMBER: _ClassVar[int]
+        page_size_kb: int
+        def __init__(self, page_size_kb: _Optional[int] = ...) -> None: ...
+    class Instances(_message.Message):
+        __slots__ = ("instance_ids", "flush_id", "flush_flags")
+        INSTANCE_IDS_FIELD_NUMBER: _ClassVar[int]
+        FLUSH_ID_FIELD_NUMBER: _ClassVar[int]
+        FLUSH_FLAGS_FIELD_NUMBER: _ClassVar[int]
+        instance_ids: _containers.RepeatedScalarFieldContainer[int]
+        flush_id: int
+        flush_flags: int
+        def __init__(self, instance_ids: _Optional[_Iterable[int]] = ..., flush_id: _Optional[int] = ..., flush_flags: _Optional[int] = ...) -> None: ...
+    START_FIELD_NUMBER: _ClassVar[int]
+    STOP_FIELD_NUMBER: _ClassVar[int]
+    MEMORY_FIELD_NUMBER: _ClassVar[int]
+    FLUSH_FIELD_NUMBER: _ClassVar[int]
+    SETUP_FIELD_NUMBER: _ClassVar[int]
+    CLEAR_INCREMENTAL_STATE_FIELD_NUMBER: _ClassVar[int]
+    start: Command.Instance
+    stop: Command.Instance
+    memory: Command.Memory
+    flush: Command.Instances
+    setup: Command.Instance
+    clear_incremental_state: Command.Instances
+    def __init__(self, start: _Optional[_Union[Command.Instance, _Mapping]] = ..., stop: _Optional[_Union[Command.Instance, _Mapping]] = ..., memory: _Optional[_Union[Command.Memory, _Mapping]] = ..., flush: _Optional[_Union[Command.Instances, _Mapping]] = ..., setup: _Optional[_Union[Command.Instance, _Mapping]] = ..., clear_incremental_state: _Optional[_Union[Command.Instances, _Mapping]] = ...) -> None: ...

@@ -1,0 +1,11 @@
+"""The compiled loops. Everything else about the package is in pyproject.toml."""
+
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+
+LOOPS = [
+    Extension("fleettrace.shm._native", ["lib/fleettrace/shm/_native.py"]),
+    Extension("fleettrace_host._packets", ["agents/host/fleettrace_host/_packets.py"]),
+]
+
+setup(ext_modules=cythonize(LOOPS, build_dir="build/cython", include_path=["lib"]))  # type: ignore[no-untyped-call]
