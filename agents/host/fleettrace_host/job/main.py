@@ -1,0 +1,55 @@
+"""Record one planned session and store it. The operator and `fleettrace run` start this."""
+
+import asyncio
+from pathlib import Path
+
+from aiohttp import web
+
+from fleettrace import control, daemon
+from fleettrace.api.status import Phase
+from fleettrace.control import server
+from fleettrace.plan.job import Job
+from fleettrace_host.job.recording import Recording
+
+
+def main(argv: list[str]) -> int:
+    flags = daemon.parser("host", __doc__)
+    flags.add_argument("--job", metavar="FILE", type=Path, required=True, help="the packed job")
+    flags.add_argument("--relays", metavar="SOCKET", required=True, help="where relays connect")
+    flags.add_argument(
+        "--directory", metavar="DIR", type=Path, required=True, help="holds the trace until stored"
+    )
+    flags.add_argument(
+        "--result", metavar="FILE", type=Path, required=True, help="gets the last progress"
+    )
+    server.add_flags(flags, required=True)
+    args = flags.parse_args(argv)
+    job = Job.unpack(args.job.read_text())
+
+    async def serve(terminating: asyncio.Event) -> int:
+        recording = Recording(job, args.directory, terminating)
+        async with server.serving(args.control, args.token_file, _api(recording, job.session.uid)):
+            await recording.run(args.relays)
+            result = recording.progress()
+            args.result.write_bytes(result.last_words())
+        return 0 if result.phase is Phase.SUCCEEDED else 1
+
+    return daemon.run(serve)
+
+
+def _api(recording: Recording, uid: str) -> list[web.RouteDef]:
+    def check(request: web.Request) -> None:
+        # A pod's address can pass to another session's host.
+        if request.query.get("uid") != uid:
+            raise web.HTTPNotFound(text="this host records another session")
+
+    async def progress(request: web.Request) -> web.Response:
+        check(request)
+        return web.json_response(recording.progress().to_json())
+
+    async def stop(request: web.Request) -> web.Response:
+        check(request)
+        recording.stopping.set()
+        return web.json_response({})
+
+    return [web.get(control.HOST_PROGRESS, progress), web.post(control.HOST_STOP, stop)]

@@ -1,0 +1,101 @@
+"""The register of machines, producers and sessions, which introduces them to each other."""
+
+import asyncio
+import itertools
+from collections import Counter
+from collections.abc import Iterator
+
+from fleettrace import configs
+from fleettrace.messages import TraceConfig
+from fleettrace.wire import producer_pb2 as wire
+from fleettrace_host.machines import Machine, Machines
+from fleettrace_host.producers import Producer
+from fleettrace_host.session import Session, State
+
+MAX_SESSIONS = 64
+MAX_HELD = 64 << 20
+"""For chunks and fragments that wait for others, over all producers. It bounds a packet too."""
+
+_MAX_BUFFER_ID = 0xFFFF
+
+
+class Service:
+    def __init__(self, machine_name: str) -> None:
+        self.machines = Machines(machine_name)
+        self.producers: dict[int, Producer] = {}
+        self.sessions: dict[int, Session] = {}
+        self.producer_ids = itertools.count(1)
+        self.stats: Counter[str] = Counter()
+        """Keyed by TraceStats' field names."""
+        self.registered = asyncio.Event()
+        """Set whenever a data source is registered. Whoever waits for it clears it."""
+        self._session_ids = itertools.count(1)
+        self._buffer_ids = self._free_buffer_ids()
+        self._held = 0
+
+    def enable(self, config: TraceConfig, uid: int) -> Session:
+        """Raises ConfigError if the session cannot be had."""
+        configs.check(config)
+        if len(self.sessions) >= MAX_SESSIONS:
+            raise configs.ConfigError(f"there are {MAX_SESSIONS} sessions already")
+        name = config.unique_session_name
+        if name and any(it.config.unique_session_name == name for it in self.sessions.values()):
+            raise configs.ConfigError(f"unique_session_name: a session named {name!r} exists")
+        session = Session(next(self._session_ids), config, uid, self._buffer_ids)
+        self.sessions[session.id] = session
+        for producer in self.producers.values():
+            for source in producer.sources:
+                session.offer(producer, source)
+        if not config.deferred_start:
+            session.start()
+        return session
+
+    def free(self, session: Session) -> None:
+        session.abort()
+        self.sessions.pop(session.id, None)
+
+    def add_producer(self, producer: Producer) -> None:
+        self.producers[producer.id] = producer
+        self.stats["producers_seen"] += 1
+        for source in producer.sources:
+            self.add_source(producer, source)
+
+    def add_source(self, producer: Producer, source: wire.Descriptor) -> None:
+        self.stats["data_sources_seen"] += 1
+        for session in self.sessions.values():
+            session.offer(producer, source)
+        self.registered.set()
+
+    def remove_producer(self, producer: Producer) -> None:
+        del self.producers[producer.id]
+        for session in self.sessions.values():
+            session.withdraw(producer)
+        self._recount(producer)
+
+    def lose_relay(self, machine: Machine) -> None:
+        for session in self.sessions.values():
+            if session.state is not State.ENDED and (tally := session.tallies.get(machine)):
+                tally.link_lost = True
+
+    def count_held(self, producer: Producer) -> None:
+        """Keep within MAX_HELD, at the cost of the producer that holds the most."""
+        self._recount(producer)
+        while self._held > MAX_HELD:
+            greediest = max(self.producers.values(), key=lambda it: it.held)
+            if not self._recount(greediest):
+                max(greediest.intakes.values(), key=lambda it: it.held).shed()
+                self._recount(greediest)
+
+    def _recount(self, producer: Producer) -> bool:
+        change = sum(intake.held for intake in producer.intakes.values()) - producer.held
+        producer.held += change
+        self._held += change
+        return change != 0
+
+    def _free_buffer_ids(self) -> Iterator[int]:
+        """Ids go round, so that a late chunk for a freed buffer does not land in a new one."""
+        while True:
+            for buffer_id in range(1, _MAX_BUFFER_ID + 1):
+                sessions = self.sessions.values()
+                if all(it.id != buffer_id for session in sessions for it in session.buffers):
+                    yield buffer_id

@@ -1,0 +1,94 @@
+"""Writing a session into a file, which always ends on a whole packet.
+
+Compressing and writing happen in a thread. Meanwhile the buffers go on filling, so a slow disk
+costs data only once they are full, and never holds a producer up.
+"""
+
+import asyncio
+import contextlib
+import logging
+import os
+
+from fleettrace import configs, waiting
+from fleettrace.messages import TraceConfig
+from fleettrace_host import encoding
+from fleettrace_host.readback import Readback
+from fleettrace_host.session import End
+from fleettrace_host.tallies import Cause
+
+log = logging.getLogger(__name__)
+
+_BATCH = 4 << 20
+_DEFAULT_PERIOD_MS = 5000
+_SHORTEST_PERIOD_MS = 100
+_CLOSING_ROOM = 4 << 10
+"""Kept free under the size limit for the last snapshots and the stats."""
+
+
+class TraceFile:
+    def __init__(self, readback: Readback, fd: int) -> None:
+        self.size = 0
+        self.error = ""
+        self._readback = readback
+        self._session = readback.session
+        self._config = readback.session.config
+        self._fd = fd
+        self._limit = self._config.max_file_size_bytes or 1 << 63
+        self._cut_short: Cause | None = None
+
+    async def follow(self) -> None:
+        """Write the whole session: as it goes with write_into_file, and else at its end."""
+        session, config = self._session, self._config
+        period = max(config.file_write_period_ms or _DEFAULT_PERIOD_MS, _SHORTEST_PERIOD_MS) / 1000
+        while config.write_into_file and not self._cut_short and not session.ended.is_set():
+            await waiting.any_of(session.filling, session.ended, timeout=period)
+            session.filling.clear()
+            await self._drain()
+        await session.ended.wait()
+        await self._drain()
+        if self._cut_short:
+            for buffer in session.buffers:
+                buffer.abandon(self._cut_short)
+        await self._write([self._readback.preface(), self._readback.closing()])
+
+    async def _drain(self) -> None:
+        while not self._cut_short:
+            preface = self._readback.preface()
+            room = self._limit - min(_CLOSING_ROOM, self._limit // 4) - self.size - len(preface)
+            runs = self._readback.runs(min(room, _BATCH), at_least_one=room > _BATCH)
+            more = not self._readback.drained
+            failure = await self._write([preface, *(run.data for run in runs)])
+            for run in runs:
+                if failure:
+                    run.sequence.tally.lose(failure, run.packets, len(run.data))
+                else:
+                    run.sequence.tally.delivered.add(run.packets, len(run.data))
+            if not more and not failure:
+                return
+            if failure or not runs:
+                self._cut_short = failure or Cause.SIZE_LIMIT
+                full = self._cut_short is Cause.SIZE_LIMIT
+                self._session.stop(End.SIZE_LIMIT if full else End.WRITE_FAILED)
+
+    async def _write(self, pieces: list[bytes]) -> Cause | None:
+        """Write all of the pieces or none, and say why not."""
+        return await asyncio.to_thread(self._write_now, pieces) if any(pieces) else None
+
+    def _write_now(self, pieces: list[bytes]) -> Cause | None:
+        data = memoryview(encoding.join(pieces, configs.is_compressed(self._config)))
+        if self.size + len(data) > self._limit:
+            return Cause.SIZE_LIMIT
+        written = 0
+        try:
+            while written < len(data):
+                written += os.write(self._fd, data[written:])
+            if self._config.fflush_post_write == TraceConfig.FFLUSH_ENABLED:
+                os.fdatasync(self._fd)
+        except OSError as error:
+            self.error = f"cannot write the trace file: {error.strerror}"
+            log.error("%s", self.error)
+            with contextlib.suppress(OSError):
+                os.ftruncate(self._fd, os.lseek(self._fd, -written, os.SEEK_CUR))
+            return Cause.WRITE_FAILED
+        self.size += written
+        return None

@@ -1,0 +1,1 @@
+"""The probes: the linux.* data sources, offered as an ordinary producer."""

@@ -1,0 +1,101 @@
+"""linux.process_stats: which processes there are, and their memory.
+
+A process is described once, and a counter is written when it changes. Clearing the incremental
+state forgets both, so a ring that has wrapped soon has them again.
+"""
+
+import asyncio
+from collections.abc import Iterator
+from typing import ClassVar
+
+from fleettrace.messages import DataSourceConfig, ProcessStats, TracePacket
+from fleettrace.producer import DataSource, TraceWriter
+from fleettrace_probes import processes, sampling
+from fleettrace_probes.processes import Process
+
+_SHORTEST_POLL_MS = 100
+_BATCH = 32
+"""Processes read between two turns of the event loop, which keeps other sources on time."""
+_THREADS_A_PACKET = 1000
+_UNSUPPORTED = ("scan_smaps_rollup", "record_process_dmabuf_rss", "resolve_process_fds")
+
+
+class ProcessStatsSource(DataSource):
+    name = "linux.process_stats"
+    records_arguments: ClassVar[bool] = False
+    """Command lines often carry secrets, so this is the node's choice and never a session's."""
+
+    def __init__(self, config: bytes, writer: TraceWriter) -> None:
+        super().__init__(config, writer)
+        self._options = DataSourceConfig.FromString(config).process_stats_config
+        self._described: dict[int, tuple[bytes, bytes]] = {}
+        self._counters: dict[int, dict[str, int]] = {}
+        self._cleared = asyncio.Event()
+
+    def clear_incremental_state(self) -> None:
+        self._described.clear()
+        self._counters.clear()
+        self._cleared.set()
+
+    async def record(self) -> None:
+        for option in _UNSUPPORTED:
+            if getattr(self._options, option):
+                self.fall_short(f"{option} is not supported")
+        if period := self._options.proc_stats_poll_ms:
+            async for _ in sampling.beats(period, _SHORTEST_POLL_MS):
+                await self._scan(counters=True)
+        while self._options.scan_all_processes_on_start:
+            self._cleared.clear()
+            await self._scan(counters=False)
+            await self._cleared.wait()
+
+    async def _scan(self, *, counters: bool) -> None:
+        pids = processes.numbered("/proc")
+        for gone in self._described.keys() - pids:
+            self._forget(gone)
+        for start in range(0, len(pids), _BATCH):
+            batch = list(filter(None, map(Process.read, pids[start : start + _BATCH])))
+            for packet in [*self._descriptions(batch), *(self._changes(batch) if counters else ())]:
+                if not await self.writer.send(packet.SerializeToString()):
+                    for process in batch:
+                        self._forget(process.pid)
+            await asyncio.sleep(0)
+
+    def _forget(self, pid: int) -> None:
+        self._described.pop(pid, None)
+        self._counters.pop(pid, None)
+
+    def _descriptions(self, batch: list[Process]) -> Iterator[TracePacket]:
+        options = self._options
+        packet = sampling.packet()
+        threads = []
+        for process in batch:
+            if self._described.get(process.pid) == process.identity:
+                continue
+            self._forget(process.pid)
+            self._described[process.pid] = process.identity
+            packet.process_tree.processes.append(
+                process.describe(arguments=self.records_arguments, age=options.record_process_age)
+            )
+            threads += process.threads(names=options.record_thread_names)
+        if packet.HasField("process_tree"):
+            yield packet
+        for start in range(0, len(threads), _THREADS_A_PACKET):
+            packet = sampling.packet()
+            packet.process_tree.threads.extend(threads[start : start + _THREADS_A_PACKET])
+            yield packet
+
+    def _changes(self, batch: list[Process]) -> Iterator[TracePacket]:
+        packet = sampling.packet()
+        for process in batch:
+            if process.is_kernel_thread:
+                continue
+            now = process.counters(runtime=self._options.record_process_runtime)
+            before = self._counters.get(process.pid, {})
+            self._counters[process.pid] = now
+            if changed := {name: it for name, it in now.items() if before.get(name) != it}:
+                packet.process_stats.processes.append(
+                    ProcessStats.Process(pid=process.pid, **changed)
+                )
+        if packet.HasField("process_stats"):
+            yield packet

@@ -1,0 +1,38 @@
+"""linux.system_info: the machine's CPUs, once."""
+
+from fleettrace.producer import DataSource
+from fleettrace_probes import sampling
+
+
+class SystemInfoSource(DataSource):
+    name = "linux.system_info"
+
+    async def record(self) -> None:
+        packet = sampling.packet()
+        for number, model in parse_cpuinfo(sampling.read("/proc/cpuinfo")).items():
+            directory = f"/sys/devices/system/cpu/cpu{number}"
+            frequencies = sampling.read(f"{directory}/cpufreq/scaling_available_frequencies")
+            capacity = sampling.read(f"{directory}/cpu_capacity")
+            # A CPU's number is its place in the list, so an offline one leaves a blank.
+            while len(packet.cpu_info.cpus) < number:
+                packet.cpu_info.cpus.add()
+            packet.cpu_info.cpus.add(
+                processor=model,
+                frequencies=map(int, frequencies.split()),
+                capacity=int(capacity) if capacity else None,
+            )
+        await self.writer.send(packet.SerializeToString())
+
+
+def parse_cpuinfo(text: bytes) -> dict[int, str]:
+    """Each online CPU's model, by its number. Many Arm kernels name none."""
+    models: dict[int, str] = {}
+    number = None
+    for line in text.decode(errors="replace").splitlines():
+        key, _, value = (part.strip() for part in line.partition(":"))
+        if key == "processor" and value.isdigit():
+            number = int(value)
+            models[number] = "unknown"
+        elif key == "model name" and number is not None:
+            models[number] = value
+    return models
