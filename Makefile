@@ -1,0 +1,54 @@
+# Each target sets up what it needs in .venv.
+PYTHON ?= python3
+BIN := .venv/bin
+UV := $(BIN)/uv
+INSTALL := $(UV) pip install --quiet --python $(BIN)/python --constraints constraints.txt
+COMPILED := $(wildcard lib/fleettrace/shm/_*.p* agents/host/fleettrace_host/_*.py)
+
+.PHONY: demo test lint format generate constraints cluster cluster-down e2e
+
+demo: .venv/.product
+	$(BIN)/fleettrace run examples/demo.yaml -o traces --node node-a --node node-b
+
+test: .venv/.test
+	$(BIN)/pytest $(ARGS)
+
+lint: .venv/.lint .venv/.test .venv/.cluster
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+format: .venv/.lint
+	$(BIN)/ruff format
+	$(BIN)/ruff check --fix
+
+# The IPC messages, the CRD and the reference tables.
+generate: .venv/.test
+	$(BIN)/python -m tools.generate
+
+constraints: $(UV)
+	$(UV) pip compile --quiet --upgrade --universal --python-version 3.11 --no-header --no-annotate \
+		pyproject.toml --group test --group lint --group cluster --output-file constraints.txt
+
+cluster: .venv/.cluster
+	$(BIN)/python -m e2e.cluster up
+
+cluster-down: .venv/.cluster
+	$(BIN)/python -m e2e.cluster down
+
+# Tests the cluster that E2E_IMAGE and KUBECONFIG name, or else the local one.
+e2e: .venv/.test .venv/.cluster $(if $(E2E_IMAGE),,cluster)
+	$(BIN)/pytest e2e $(ARGS)
+
+$(UV):
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --disable-pip-version-check uv
+
+.venv/.product: pyproject.toml setup.py constraints.txt $(COMPILED) | $(UV)
+	$(INSTALL) --reinstall-package fleettrace --editable .
+	@touch $@
+
+.venv/.test .venv/.lint .venv/.cluster: .venv/.%: .venv/.product
+	$(INSTALL) --group $*
+	@touch $@

@@ -1,0 +1,65 @@
+"""Showing a local session to the person who runs it. Progress goes to standard error."""
+
+import sys
+import time
+from types import TracebackType
+from typing import Self
+
+from rich.console import Console
+from rich.status import Status
+from rich.text import Text
+
+from fleettrace.api import scalars
+from fleettrace.api.status import Phase
+from fleettrace.plan.job import Job
+from fleettrace.report import Progress
+
+
+class Display:
+    """A line for each phase, and on a terminal a live one below them."""
+
+    def __init__(self, job: Job) -> None:
+        self._job = job
+        self._console = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
+        self._live = Status("", console=self._console)
+        self._shown: tuple[Phase, str] | None = None
+        self._since = time.monotonic()
+
+    def __enter__(self) -> Self:
+        self._live.start()
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: object, trace: TracebackType | None
+    ) -> None:
+        self._live.stop()
+
+    def say(self, line: str) -> None:
+        self._console.print(line)
+
+    def update(self, progress: Progress) -> None:
+        line = progress.message
+        if progress.phase is Phase.RECORDING:
+            nodes = f"{progress.recorded} of {len(self._job.nodes)} nodes"
+            line = f"{nodes}, {progress.message}; Ctrl-C finishes early"
+        if (progress.phase, progress.reason) != self._shown:
+            self._shown, self._since = (progress.phase, progress.reason), time.monotonic()
+            self.say(f"{progress.phase}: {line}")
+        if progress.phase is Phase.RECORDING:
+            elapsed = f"{time.monotonic() - self._since:.0f}s"
+            line = f"{elapsed}, {scalars.show_size(progress.received_bytes)} received"
+        self._live.update(Text(line))
+
+
+def conclude(progress: Progress) -> None:
+    for problem in progress.problems:
+        print(f"Degraded: {problem}", file=sys.stderr)
+    if more := progress.problem_count - len(progress.problems):
+        print(f"Degraded: and {more} more, in report.json", file=sys.stderr)
+    print(f"{progress.phase}: {progress.message}", file=sys.stderr)
+    if progress.phase is Phase.SUCCEEDED:
+        trace = progress.artifacts[0]
+        print(f"Trace:  {trace.url.removeprefix('file://')}")
+        print(f"Report: {(progress.report_url or '').removeprefix('file://')}")
+        size = scalars.show_size(trace.size_bytes)
+        print(f'To see it ({size}), choose "Open trace file" at https://ui.perfetto.dev')

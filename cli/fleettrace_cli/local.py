@@ -1,0 +1,158 @@
+"""A job's processes on this machine: one host, and a relay and probes for each node.
+
+They are the daemons that run in a cluster, steered through the same control APIs. This process
+opens their TCP sockets on loopback and hands them down, so no port can be lost to a race.
+"""
+
+import asyncio
+import contextlib
+import ctypes
+import os
+import secrets
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+from collections.abc import AsyncIterator
+from pathlib import Path
+
+from fleettrace.api.status import Phase
+from fleettrace.control.client import ControlClient, ControlError
+from fleettrace.control.routes import Route
+from fleettrace.plan.job import Job
+from fleettrace.report import Progress
+
+_PR_SET_PDEATHSIG = 1
+_EXIT_TIMEOUT = 5
+_LOG_LINES = 10
+
+
+class LocalFleet:
+    def __init__(self, job: Job, scratch: Path, trace_directory: Path) -> None:
+        self._job = job
+        self._scratch = scratch
+        self._processes: dict[str, subprocess.Popen[bytes]] = {}
+        self._token = scratch / "token"
+        self._token.write_text(secrets.token_hex(32))
+        self._client = ControlClient(self._token)
+        self._result = scratch / "result.json"
+        self._trace_directory = trace_directory
+        self._host_control = ""
+        self._unrouted: dict[str, Route] = {}
+        self._progress = Progress(message="starting the daemons")
+
+    def start(self) -> None:
+        job_file = self._scratch / "job"
+        job_file.write_text(self._job.pack())
+        relays, self._host_control = self._spawn(
+            "host",
+            [
+                "host",
+                f"--job={job_file}",
+                f"--directory={self._trace_directory}",
+                f"--result={self._result}",
+                f"--token-file={self._token}",
+            ],
+            listeners=("--relays", "--control"),
+        )
+        route = Route(self._job.session.uid, relays, self._job.recording_time)
+        for number, node in enumerate(self._job.nodes):
+            env = {
+                "PERFETTO_MACHINE_NAME": node,
+                "PERFETTO_PRODUCER_SOCK_NAME": str(self._scratch / f"{number}.sock"),
+            }
+            command = ["relay", f"--token-file={self._token}"]
+            (control,) = self._spawn(f"relay of {node}", command, ("--control",), env)
+            self._unrouted[control] = route
+            self._spawn(f"probes of {node}", ["probes"], (), env)
+
+    async def progress(self) -> Progress:
+        if self._processes["host"].poll() is not None:
+            if self._result.exists():
+                return Progress.model_validate_json(self._result.read_bytes())
+            return self._crash("host")
+        if self._progress.phase is Phase.STARTING:
+            for name, process in self._processes.items():
+                if name != "host" and process.poll() is not None:
+                    return self._crash(name)
+        await asyncio.gather(*map(self._route, list(self._unrouted)))
+        with contextlib.suppress(ControlError):
+            self._progress = await self._client.progress(self._host_control, self._job.session.uid)
+        return self._progress
+
+    async def stop(self) -> None:
+        with contextlib.suppress(ControlError):
+            await self._client.stop(self._host_control, self._job.session.uid)
+
+    async def close(self) -> None:
+        await self._client.aclose()
+        for process in self._processes.values():
+            process.terminate()
+        for process in self._processes.values():
+            try:
+                process.wait(_EXIT_TIMEOUT)
+            except subprocess.TimeoutExpired:
+                process.kill()
+                process.wait()
+
+    async def _route(self, relay: str) -> None:
+        with contextlib.suppress(ControlError):
+            await self._client.set_routes(relay, [self._unrouted[relay]])
+            del self._unrouted[relay]
+
+    def _spawn(
+        self,
+        name: str,
+        command: list[str],
+        listeners: tuple[str, ...],
+        env: dict[str, str] | None = None,
+    ) -> list[str]:
+        """Returns the addresses of the sockets that were opened for the `listeners` flags."""
+        inherited = {key: it for key, it in os.environ.items() if not key.startswith("PERFETTO_")}
+        with contextlib.ExitStack() as stack:
+            opened = [
+                stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in listeners
+            ]
+            flags = [
+                f"{flag}=fd://{it.fileno()}" for flag, it in zip(listeners, opened, strict=True)
+            ]
+            log = stack.enter_context(self._log(len(self._processes)).open("wb"))
+            self._processes[name] = subprocess.Popen(
+                [sys.executable, "-P", "-m", "fleettrace_cli", *command, *flags],
+                env=inherited | (env or {}),
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                pass_fds=[it.fileno() for it in opened],
+                # Out of Ctrl-C's reach, since they must go on to finish the trace.
+                start_new_session=True,
+                preexec_fn=_end_with_parent,  # noqa: PLW1509 - no other thread exists yet
+            )
+            return [f"127.0.0.1:{it.getsockname()[1]}" for it in opened]
+
+    def _log(self, number: int) -> Path:
+        return self._scratch / f"{number}.log"
+
+    def _crash(self, name: str) -> Progress:
+        log = self._log(list(self._processes).index(name)).read_text(errors="replace")
+        tail = "\n".join(log.splitlines()[-_LOG_LINES:])
+        message = f"the {name} ended with code {self._processes[name].returncode}:\n{tail}"
+        return Progress(phase=Phase.FAILED, reason="Crashed", message=message)
+
+
+def _end_with_parent() -> None:
+    ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)
+
+
+@contextlib.asynccontextmanager
+async def running(job: Job, trace_directory: Path) -> AsyncIterator[LocalFleet]:
+    # A UNIX socket's path is limited to about 100 bytes, which a long TMPDIR would use up.
+    parent = None if len(tempfile.gettempdir()) < 60 else "/tmp"
+    with tempfile.TemporaryDirectory(prefix="fleettrace-", dir=parent) as scratch:
+        fleet = LocalFleet(job, Path(scratch), trace_directory)
+        try:
+            fleet.start()
+            yield fleet
+        finally:
+            await fleet.close()

@@ -1,0 +1,1 @@
+"""The operator: from TraceSessions to host pods, routes and status."""
