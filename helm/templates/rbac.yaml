@@ -1,0 +1,80 @@
+{{- $name := include "fleettrace.name" . }}
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: {{ $name }}-operator
+  namespace: {{ .Release.Namespace }}
+  labels:
+    {{- include "fleettrace.labels" . | nindent 4 }}
+---
+# Bound to no role. It exists for a cloud's workload identity.
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: {{ $name }}-host
+  namespace: {{ .Release.Namespace }}
+  labels:
+    {{- include "fleettrace.labels" . | nindent 4 }}
+  annotations: {{ toJson .Values.host.serviceAccountAnnotations }}
+automountServiceAccountToken: false
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: {{ $name }}-operator
+  labels:
+    {{- include "fleettrace.labels" . | nindent 4 }}
+rules:
+  - apiGroups: [fleettrace.dev]
+    resources: [tracesessions]
+    verbs: [get, list, watch, delete]  # Deleting is for ttlAfterFinished.
+  - apiGroups: [fleettrace.dev]
+    resources: [tracesessions/status]
+    verbs: [update]
+  - apiGroups: [""]
+    resources: [nodes]
+    verbs: [list]
+  # Listing is for podSelector. The watch is of the operator's own pods, but kopf asks for them
+  # across the cluster, with a field selector.
+  - apiGroups: [""]
+    resources: [pods]
+    verbs: [list, watch]
+  - apiGroups: [""]
+    resources: [events]
+    verbs: [create]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: {{ $name }}-operator
+  namespace: {{ .Release.Namespace }}
+  labels:
+    {{- include "fleettrace.labels" . | nindent 4 }}
+rules:
+  - apiGroups: [""]
+    resources: [pods]
+    verbs: [get, create, delete]
+  - apiGroups: [apps]
+    resources: [daemonsets]
+    resourceNames: [{{ $name }}-agent-on-demand]
+    verbs: [create, patch, delete]
+{{- range list "ClusterRole" "Role" }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: {{ . }}Binding
+metadata:
+  name: {{ $name }}-operator
+  {{- if eq . "Role" }}
+  namespace: {{ $.Release.Namespace }}
+  {{- end }}
+  labels:
+    {{- include "fleettrace.labels" $ | nindent 4 }}
+roleRef:
+  apiGroup: rbac.authorization.k8s.io
+  kind: {{ . }}
+  name: {{ $name }}-operator
+subjects:
+  - kind: ServiceAccount
+    name: {{ $name }}-operator
+    namespace: {{ $.Release.Namespace }}
+{{- end }}

@@ -1,0 +1,64 @@
+# The one image that the operator, the agents and the host pods run. Build it from the Dockerfile.
+image:
+  repository: fleettrace
+  tag: ""  # By default, the chart's appVersion.
+  pullPolicy: IfNotPresent
+  pullSecrets: []  # As [{name: SECRET}].
+
+# Where traces go, by name. A session picks one with spec.storage.store, by default `default`.
+stores: {}
+#  default:
+#    url: s3://BUCKET/optional/path
+#    endpoint: https://s3.example.com  # Only for a service other than AWS.
+#    region: eu-west-1
+#    secretName: trace-store  # In the release's namespace. Its keys become the host's environment.
+
+limits:
+  maxDuration: 1h  # A session that asks for more fails.
+
+timeouts:
+  hostStart: 2m  # For a host pod to be scheduled, pulled and started.
+  nodeStart: 30s  # For the nodes to connect. Then the session records those that have.
+  upload: 10m  # For the store to take the trace, retries included.
+
+operator:
+  resources:
+    requests: {cpu: 20m, memory: 128Mi}
+    limits: {memory: 512Mi}
+  nodeSelector: {}
+  affinity: {}
+  tolerations: []
+  priorityClassName: ""
+
+agents:
+  # Standing agents. Nodes without one get an agent for as long as a session needs it.
+  enabled: true
+  nodeSelector: {}  # Where the standing agents run.
+  affinity: {}
+  # The rest holds for on-demand agents too.
+  tolerations:
+    - operator: Exists
+  priorityClassName: ""
+  socketDirectory: /run/perfetto  # On the node. Producers find traced-producer.sock here.
+  relay:
+    resources:
+      requests: {cpu: 10m, memory: 48Mi}
+      limits: {memory: 256Mi}
+  probes:
+    recordArguments: false  # Command lines often carry secrets.
+    resources:
+      requests: {cpu: 10m, memory: 48Mi}
+      limits: {memory: 192Mi}
+
+# One pod for each session. Its memory and disk follow from the session's bufferSize and maxSize.
+host:
+  cpu:
+    request: 100m
+    limit: "2"
+  nodeSelector: {}
+  affinity: {}
+  tolerations: []
+  priorityClassName: ""
+  podLabels: {}
+  podAnnotations: {}
+  serviceAccountAnnotations: {}  # For a cloud's workload identity.

@@ -1,0 +1,171 @@
+"""The operator's requests to the API server, as plain JSON. Each maps to one rule of its roles."""
+
+import json
+from collections.abc import AsyncIterator
+from datetime import datetime
+from typing import Any
+
+import aiohttp
+from kubernetes.aio import client, config
+
+from fleettrace.api.base import API_VERSION, KIND, PLURAL
+from fleettrace.api.status import Status
+from fleettrace.report import SessionId
+from fleettrace_operator.sessions import Session
+from fleettrace_operator.statuses import Event
+
+Json = dict[str, Any]
+
+COMPONENT = "fleettrace-operator"
+
+_TIMEOUT = 30
+_PAGE = 500
+_LONGEST_EVENT = 1024
+_METADATA_ONLY = "application/json;as=PartialObjectMetadataList;g=meta.k8s.io;v=v1"
+
+
+class ApiError(Exception):
+    """`code` is the HTTP status, or 0 if there was no answer."""
+
+    def __init__(self, code: int, message: str) -> None:
+        super().__init__(message)
+        self.code = code
+
+    @property
+    def refused(self) -> bool:
+        """The same request would fail again."""
+        return self.code in (400, 403, 413, 422)
+
+
+class Kube:
+    def __init__(self, namespace: str) -> None:
+        self._client = client.ApiClient()
+        self._pods = f"/api/v1/namespaces/{namespace}/pods"
+        self._daemon_sets = f"/apis/apps/v1/namespaces/{namespace}/daemonsets"
+
+    @staticmethod
+    async def log_in() -> None:
+        try:
+            config.load_incluster_config()
+        except config.ConfigException:
+            await config.load_kube_config()
+
+    async def aclose(self) -> None:
+        await self._client.close()
+
+    async def node_labels(self) -> dict[str, dict[str, str]]:
+        listed = self._list("/api/v1/nodes", {}, _METADATA_ONLY)
+        return {it["metadata"]["name"]: it["metadata"].get("labels", {}) async for it in listed}
+
+    async def nodes_of_pods(self, namespace: str, selector: str) -> set[str]:
+        query = {
+            "labelSelector": selector,
+            "fieldSelector": "spec.nodeName!=,status.phase!=Succeeded,status.phase!=Failed",
+        }
+        listed = self._list(f"/api/v1/namespaces/{namespace}/pods", query)
+        return {it["spec"]["nodeName"] async for it in listed}
+
+    async def get_session(self, session: SessionId) -> Json | None:
+        body = await self._unless_missing("GET", _path(session))
+        return body if body and body["metadata"]["uid"] == session.uid else None
+
+    async def set_status(self, session: Session, status: Status) -> None:
+        """Fails with 409 unless the session is still as it was seen."""
+        metadata = session.id.to_json() | {"resourceVersion": session.resource_version}
+        body = {"apiVersion": API_VERSION, "kind": KIND, "metadata": metadata}
+        await self._request(
+            "PUT", f"{_path(session.id)}/status", body | {"status": status.to_json()}
+        )
+
+    async def delete_session(self, session: Session) -> None:
+        seen = {"uid": session.id.uid, "resourceVersion": session.resource_version}
+        await self._request("DELETE", _path(session.id), {"preconditions": seen})
+
+    async def post_event(self, session: SessionId, event: Event, now: datetime) -> None:
+        body = {
+            "metadata": {"generateName": f"{session.name[:50].rstrip('.-')}-"},
+            "involvedObject": {"apiVersion": API_VERSION, "kind": KIND, **session.to_json()},
+            "type": event.type,
+            "reason": event.reason,
+            "message": event.message[:_LONGEST_EVENT],
+            "source": {"component": COMPONENT},
+            "firstTimestamp": now.isoformat(),
+            "lastTimestamp": now.isoformat(),
+            "count": 1,
+        }
+        await self._request("POST", f"/api/v1/namespaces/{session.namespace}/events", body)
+
+    async def get_pod(self, name: str) -> Json | None:
+        return await self._unless_missing("GET", f"{self._pods}/{name}")
+
+    async def create_pod(self, pod: Json) -> None:
+        await self._request("POST", self._pods, pod)
+
+    async def delete_pod(self, name: str) -> bool:
+        """False if it was gone already."""
+        return await self._unless_missing("DELETE", f"{self._pods}/{name}") is not None
+
+    async def apply_daemon_set(self, wanted: Json) -> None:
+        await self._request(
+            "PATCH",
+            f"{self._daemon_sets}/{wanted['metadata']['name']}",
+            wanted,
+            query={"fieldManager": COMPONENT, "force": "true"},
+            headers={"Content-Type": "application/apply-patch+yaml"},
+        )
+
+    async def delete_daemon_set(self, name: str) -> None:
+        await self._unless_missing("DELETE", f"{self._daemon_sets}/{name}")
+
+    async def _list(
+        self, path: str, query: dict[str, str], accept: str = "application/json"
+    ) -> AsyncIterator[Json]:
+        query = query | {"limit": str(_PAGE)}
+        while True:
+            page = await self._request("GET", path, query=query, headers={"Accept": accept})
+            for item in page.get("items") or []:
+                yield item
+            if not (token := page["metadata"].get("continue")):
+                return
+            query["continue"] = token
+
+    async def _unless_missing(self, method: str, path: str) -> Json | None:
+        try:
+            return await self._request(method, path)
+        except ApiError as error:
+            if error.code != 404:
+                raise
+            return None
+
+    async def _request(
+        self,
+        method: str,
+        path: str,
+        body: Json | None = None,
+        query: dict[str, str] | None = None,
+        headers: dict[str, str] | None = None,
+    ) -> Json:
+        request = await self._client.param_serialize(
+            method,
+            path,
+            query_params=list((query or {}).items()),
+            header_params={"Content-Type": "application/json", **(headers or {})},
+            body=body,
+            auth_settings=["BearerToken"],
+        )
+        try:
+            response = await self._client.call_api(*request, _request_timeout=_TIMEOUT)
+            content = await response.read()
+        except (aiohttp.ClientError, TimeoutError) as error:
+            raise ApiError(0, f"the API server does not answer: {error!r}") from error
+        try:
+            answer: Json = json.loads(content)
+        except ValueError:
+            raise ApiError(0, f"the API server answers {response.status}, not in JSON") from None
+        if response.status >= 300:
+            raise ApiError(response.status, answer.get("message", ""))
+        return answer
+
+
+def _path(session: SessionId) -> str:
+    return f"/apis/{API_VERSION}/namespaces/{session.namespace}/{PLURAL}/{session.name}"

@@ -1,0 +1,54 @@
+"""Giving each node an agent, and each agent its routes."""
+
+from collections import defaultdict
+
+from fleettrace.api import status
+from fleettrace.control.client import ControlClient, ControlError
+from fleettrace_operator import objects
+from fleettrace_operator.fleet import Fleet
+from fleettrace_operator.kube import Kube
+from fleettrace_operator.settings import Settings
+
+_Pushed = tuple[tuple[str, int], frozenset[tuple[str, str]]]
+
+
+class Routing:
+    def __init__(
+        self, fleet: Fleet, kube: Kube, control: ControlClient, settings: Settings
+    ) -> None:
+        self._fleet = fleet
+        self._kube = kube
+        self._control = control
+        self._settings = settings
+        self._pushed: defaultdict[str, dict[str, _Pushed]] = defaultdict(dict)
+        """By node and pod: which relay has which routes."""
+        self._on_demand: frozenset[str] | None = None
+
+    async def reconcile_node(self, node: str) -> None:
+        routes = self._fleet.routes_for(node, status.now())
+        wanted = frozenset((route.id, route.address) for route in routes)
+        before = self._pushed.pop(node, {})
+        failure = None
+        for agent in self._fleet.agents_on(node):
+            if agent.control_address is None:
+                continue
+            try:
+                if before.get(agent.name) != (agent.incarnation, wanted):
+                    await self._control.set_routes(agent.control_address, routes)
+                self._pushed[node][agent.name] = (agent.incarnation, wanted)
+            except ControlError as error:
+                # An old route expires by itself, so an empty list is not worth insisting on.
+                failure = error if routes else failure
+        if failure:
+            raise failure
+
+    async def reconcile_on_demand(self, name: str) -> None:
+        nodes = self._fleet.on_demand_nodes()
+        if nodes == self._on_demand:
+            return
+        self._on_demand = None
+        if nodes:
+            await self._kube.apply_daemon_set(objects.on_demand_agents(nodes, self._settings))
+        else:
+            await self._kube.delete_daemon_set(name)
+        self._on_demand = nodes

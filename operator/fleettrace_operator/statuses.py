@@ -1,0 +1,100 @@
+"""From a host's Progress to a session's status, and from a change of status to Events."""
+
+from collections.abc import Iterator
+from datetime import datetime
+from typing import NamedTuple
+
+from fleettrace.api import scalars
+from fleettrace.api.status import Condition, Phase, Status
+from fleettrace.report import Progress
+from fleettrace_operator.pods import HostPod
+from fleettrace_operator.sessions import Session
+
+_PROBLEMS_IN_A_MESSAGE = 3
+_ROUTINE_REASONS = frozenset(
+    {"StartingHost", "WaitingForNodes", "Recording", "Uploading", "Uploaded"}
+)
+
+
+class Event(NamedTuple):
+    type: str
+    reason: str
+    message: str
+
+
+def after(
+    session: Session,
+    progress: Progress,
+    host: HostPod | None,
+    now: datetime,
+    *,
+    from_host: bool = True,
+) -> Status:
+    """Without `from_host`, what the host last said of the nodes stands."""
+    status = session.status.model_copy(deep=True)
+    phase = status.phase = progress.phase
+    status.message = progress.message
+    if from_host:
+        status.nodes.recorded = progress.recorded
+        status.nodes.problems = progress.problems
+        status.artifacts = progress.artifacts
+        status.report_url = progress.report_url
+        status.start_time = progress.start_time or status.start_time
+    if host:
+        status.host_pod = host.name
+        status.nodes.selected = len(host.job.nodes)
+        status.nodes.summary = f"{status.nodes.recorded}/{status.nodes.selected}"
+    if status.artifacts:
+        status.size = scalars.show_size(status.artifacts[0].size_bytes)
+    if phase.finished:
+        status.completion_time = now
+
+    def condition(kind: str, holds: bool, reason: str, message: str) -> Condition:
+        earlier = _find(session.status, kind)
+        same = earlier is not None and (earlier.status == "True") == holds
+        return Condition(
+            type=kind,
+            status="True" if holds else "False",
+            reason=reason,
+            message=message,
+            last_transition_time=earlier.last_transition_time if earlier and same else now,
+            observed_generation=session.generation,
+        )
+
+    said = (progress.reason, progress.message)
+    problems = status.nodes.problems
+    count = max(progress.problem_count, len(problems))
+    summary = "; ".join(map(str, problems[:_PROBLEMS_IN_A_MESSAGE]))
+    if count > _PROBLEMS_IN_A_MESSAGE:
+        summary += f"; and {count - _PROBLEMS_IN_A_MESSAGE} more"
+    status.conditions = [
+        condition("Recording", phase is Phase.RECORDING, *said),
+        *(
+            condition(kind, phase is end, *(said if phase is end else (phase.value, "")))
+            for kind, end in (("Complete", Phase.SUCCEEDED), ("Failed", Phase.FAILED))
+        ),
+        condition("Degraded", count > 0, problems[0].reason if problems else "NoProblems", summary),
+    ]
+    return status
+
+
+def observed(session: Session) -> Status:
+    """The same status, for the current generation, since `kubectl wait` ignores an older one."""
+    status = session.status.model_copy(deep=True)
+    for condition in status.conditions:
+        condition.observed_generation = session.generation
+    return status
+
+
+def events(old: Status, new: Status) -> Iterator[Event]:
+    before, current = _find(old, "Recording"), _find(new, "Recording")
+    if current and (before is None or before.reason != current.reason):
+        kind = "Normal" if current.reason in _ROUTINE_REASONS else "Warning"
+        yield Event(kind, current.reason, current.message)
+    before, current = _find(old, "Degraded"), _find(new, "Degraded")
+    if current and current.status == "True" and (before is None or before.status != "True"):
+        yield Event("Warning", "Degraded", current.message)
+
+
+def _find(status: Status, kind: str) -> Condition | None:
+    return next((it for it in status.conditions if it.type == kind), None)

@@ -1,0 +1,83 @@
+"""kopf's part: watching sessions and pods, and poking the reconcilers.
+
+Only indexing and event handlers are used. kopf's other kinds would put finalizers and annotations
+on users' sessions.
+"""
+
+from typing import Any
+
+import kopf
+
+from fleettrace.api.base import GROUP, PLURAL, VERSION
+from fleettrace.control.client import ControlClient
+from fleettrace_operator import pods
+from fleettrace_operator.fleet import Fleet
+from fleettrace_operator.kube import Kube
+from fleettrace_operator.pods import AgentPod, HostPod
+from fleettrace_operator.reconciling import Reconciler
+from fleettrace_operator.routing import Routing
+from fleettrace_operator.sessions import Session
+from fleettrace_operator.settings import Settings
+from fleettrace_operator.workqueue import Workqueue
+
+
+class Watcher:
+    def __init__(self, settings: Settings, kube: Kube, control: ControlClient) -> None:
+        self._settings = settings
+        self._fleet = Fleet()
+        reconciler = Reconciler(self._fleet, kube, control, settings, self._poke_for)
+        routing = Routing(self._fleet, kube, control, settings)
+        self._sessions = Workqueue(reconciler.reconcile, longest_retry=15)
+        self._nodes = Workqueue(routing.reconcile_node, longest_retry=3)
+        self._on_demand = Workqueue(routing.reconcile_on_demand, longest_retry=15)
+
+    def close(self) -> None:
+        for queue in (self._sessions, self._nodes, self._on_demand):
+            queue.close()
+
+    def kopf_settings(self) -> kopf.OperatorSettings:
+        settings = kopf.OperatorSettings()
+        settings.scanning.disabled = True
+        settings.posting.enabled = False
+        settings.watching.label_selectors["v1", "pods"] = pods.ROLE_LABEL
+        settings.watching.field_selectors["v1", "pods"] = (
+            f"metadata.namespace={self._settings.namespace}"
+        )
+        return settings
+
+    def registry(self) -> kopf.OperatorRegistry:
+        """kopf calls no event handler until both lists are indexed, so nothing acts on a part."""
+        registry = kopf.OperatorRegistry()
+
+        @kopf.on.login(registry=registry)
+        def log_in(**arguments: Any) -> kopf.ConnectionInfo | None:
+            return kopf.login_via_client(**arguments)
+
+        @kopf.index(GROUP, VERSION, PLURAL, registry=registry)
+        async def known_sessions(body: kopf.Body, **_: Any) -> None:
+            self._fleet.sessions[body["metadata"]["uid"]] = Session.read(body)
+
+        @kopf.index("v1", "pods", registry=registry)
+        async def known_pods(body: kopf.Body, **_: Any) -> None:
+            self._fleet.note_pod(body, gone=False)
+
+        @kopf.on.event(GROUP, VERSION, PLURAL, registry=registry)
+        async def session_changed(event: kopf.RawEvent, **_: Any) -> None:
+            uid = event["object"]["metadata"]["uid"]
+            if event["type"] == "DELETED":
+                self._fleet.sessions.pop(uid, None)
+            self._sessions.poke(uid)
+
+        @kopf.on.event("v1", "pods", registry=registry)
+        async def pod_changed(event: kopf.RawEvent, **_: Any) -> None:
+            if pod := self._fleet.note_pod(event["object"], gone=event["type"] == "DELETED"):
+                self._poke_for(pod)
+
+        return registry
+
+    def _poke_for(self, pod: HostPod | AgentPod) -> None:
+        if isinstance(pod, HostPod):
+            self._sessions.poke(pod.job.session.uid)
+        for node in pod.job.nodes if isinstance(pod, HostPod) else [pod.node]:
+            self._nodes.poke(node)
+        self._on_demand.poke(self._settings.on_demand_name)

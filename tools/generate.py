@@ -1,0 +1,75 @@
+"""Write the files that follow from others: IPC modules, the CRD, and the reference's tables."""
+
+import json
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import yaml
+
+from fleettrace.api import crd
+from fleettrace.api.spec import Spec
+from fleettrace.api.status import Status
+
+ROOT = Path(__file__).resolve().parent.parent
+
+
+def generated() -> dict[Path, str]:
+    """What each generated file should hold."""
+    definition = "# Made from lib/fleettrace/api by `make generate`.\n" + yaml.safe_dump(
+        json.loads(json.dumps(crd.definition())), sort_keys=False, width=100
+    )
+    reference = ROOT / "docs/tracesession.md"
+    return {
+        ROOT / "crds/tracesessions.yaml": definition,
+        ROOT / "helm/crds/tracesessions.yaml": definition,
+        reference: _with_tables(reference.read_text()),
+        **_ipc_modules(),
+    }
+
+
+def _ipc_modules() -> dict[Path, str]:
+    sources = sorted((ROOT / "protos").rglob("*.proto"))
+    with tempfile.TemporaryDirectory() as out:
+        flags = [f"-I{ROOT / 'protos'}", f"--python_out={out}", f"--pyi_out={out}"]
+        subprocess.run([sys.executable, "-m", "grpc_tools.protoc", *flags, *sources], check=True)
+        return {
+            ROOT / "lib" / it.relative_to(out): it.read_text() for it in Path(out).rglob("*.py*")
+        }
+
+
+def _with_tables(page: str) -> str:
+    for name, schema in (("spec", crd.schema_of(Spec)), ("status", crd.schema_of(Status))):
+        rows = ["| Field | Type | Meaning |", "|---|---|---|", *_rows(schema, "", name == "spec")]
+        start, end = f"<!-- {name} fields -->\n", "<!-- end -->"
+        before, _, rest = page.partition(start)
+        page = before + start + "\n".join(rows) + "\n" + rest[rest.index(end) :]
+    return page
+
+
+def _rows(schema: crd.Schema, prefix: str, defaults: bool) -> Iterator[str]:
+    for name, field in schema["properties"].items():
+        inner = field.get("items", field)
+        meaning = field["description"]
+        if defaults and field.get("default") not in (None, "", {}):
+            meaning += f" Default: `{json.dumps(field['default']).strip(chr(34))}`."
+        is_selector = name.endswith("Selector")
+        kind = "LabelSelector" if is_selector else _kind(inner)
+        yield f"| `{prefix}{name}` | {'list of ' if 'items' in field else ''}{kind} | {meaning} |"
+        if "properties" in inner and not is_selector and name != "conditions":
+            yield from _rows(inner, f"{prefix}{name}{'[]' if 'items' in field else ''}.", defaults)
+
+
+def _kind(schema: crd.Schema) -> str:
+    if "enum" in schema:
+        return ", ".join(f"`{it}`" for it in schema["enum"])
+    return str(
+        schema.get("format") if schema.get("format") == "date-time" else schema.get("type", "size")
+    )
+
+
+if __name__ == "__main__":
+    for path, content in generated().items():
+        path.write_text(content)
