@@ -1,0 +1,40 @@
+"""Installing the chart into the cluster that the environment describes."""
+
+import json
+import os
+from typing import Any
+
+from e2e.cluster.commands import run
+from e2e.cluster.layout import ROOT
+
+NAMESPACE = "fleettrace"
+SECRET = "trace-store"
+
+
+def store() -> dict[str, str]:
+    settings = {
+        "url": os.environ["E2E_STORE_URL"],
+        "endpoint": os.environ.get("E2E_STORE_ENDPOINT") or os.environ.get("AWS_ENDPOINT_URL"),
+        "region": os.environ.get("AWS_REGION"),
+        "secretName": SECRET,
+    }
+    return {name: value for name, value in settings.items() if value}
+
+
+def install(**overrides: Any) -> None:
+    """Install or upgrade, and wait until all of it is ready."""
+    repository, _, tag = os.environ["E2E_IMAGE"].rpartition(":")
+    values = {"image": {"repository": repository, "tag": tag}, "stores": {"default": store()}}
+    keys = {name: os.environ[name] for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY")}
+    secret = {"metadata": {"name": SECRET, "namespace": NAMESPACE}, "stringData": keys}
+    for kind, body in (("Namespace", {"metadata": {"name": NAMESPACE}}), ("Secret", secret)):
+        manifest = json.dumps({"apiVersion": "v1", "kind": kind, **body})
+        run("kubectl", "apply", "--server-side", "-f", "-", input=manifest)
+    run(
+        *("helm", "upgrade", "--install", "fleettrace", ROOT / "helm", f"--namespace={NAMESPACE}"),
+        *("--values=-", "--wait", "--timeout=4m"),
+        input=json.dumps(values | overrides),
+    )
+    # helm installs a CRD once, and never upgrades it.
+    run("kubectl", "apply", "--server-side", "--force-conflicts", "-f", ROOT / "crds")
+    run("kubectl", "rollout", "status", "deployments,daemonsets", "-n", NAMESPACE, "--timeout=4m")

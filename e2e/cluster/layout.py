@@ -1,0 +1,50 @@
+"""Where the cluster's files are, and its addresses."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[2]
+STATE = ROOT / ".cluster"
+BIN = STATE / "bin"
+PKI = STATE / "pki"
+LOGS = STATE / "logs"
+CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "fleettrace"
+"""Builds are kept outside the checkout, for every checkout to share."""
+
+HUB_ADDRESS = "10.213.0.1"
+SERVICE_NETWORK = "10.213.1.0/24"
+API_ADDRESS = "10.213.1.1"
+"""The `kubernetes` Service's address. The API server itself has it, so no kube-proxy is needed."""
+API_PORT = 443
+BUCKET_PORT = 8333
+BUCKET = "traces"
+
+PAUSE_IMAGE = "localhost/pause:1"
+
+
+@dataclass(frozen=True)
+class Node:
+    name: str
+    number: int
+    pool: str
+
+    @property
+    def address(self) -> str:
+        return f"10.213.0.{10 + self.number}"
+
+    @property
+    def pod_network(self) -> str:
+        return f"10.213.{10 + self.number}.0/24"
+
+    @property
+    def boot_offset(self) -> int:
+        """Seconds that its boot clock is ahead, so that only an aligned trace looks right."""
+        return 1000 * self.number
+
+    @property
+    def directory(self) -> Path:
+        return STATE / "nodes" / self.name
+
+
+NODES = (Node("node-a", 1, "web"), Node("node-b", 2, "web"), Node("node-c", 3, "batch"))

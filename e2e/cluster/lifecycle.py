@@ -1,0 +1,92 @@
+"""Starting and ending the cluster's processes."""
+
+import contextlib
+import json
+import os
+import shlex
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+from e2e.cluster import cgroups, images, init, layout, pki, seaweedfs
+from e2e.cluster.commands import run, wait_for
+from e2e.cluster.layout import BIN, LOGS, NODES, ROOT, STATE
+
+_PROCESS = STATE / "process.json"
+_ENVIRONMENT = STATE / "env.json"
+
+
+def start() -> None:
+    print("Starting the cluster", flush=True)
+    LOGS.mkdir()
+    keys = seaweedfs.prepare(STATE / "bucket")
+    cgroups.create()
+    with (
+        socket.create_server(("127.0.0.1", 0)) as api,
+        socket.create_server(("127.0.0.1", 0)) as s3,
+    ):
+        pki.write_all(api.getsockname()[1])
+        endpoint = f"http://127.0.0.1:{s3.getsockname()[1]}"
+        fds = [api.fileno(), s3.fileno()]
+        pid = init.start(
+            LOGS / "hub.log",
+            *("unshare", "--net", "--pid", "--fork", "--mount-proc", "--kill-child"),
+            *(sys.executable, "-m", "e2e.cluster.hub", *map(str, fds)),
+            cwd=ROOT,
+            stdin=subprocess.DEVNULL,
+            pass_fds=fds,
+            start_new_session=True,
+        )
+    _PROCESS.write_text(json.dumps([pid, _birth(pid)]))
+    remember(
+        KUBECONFIG=str(STATE / "kubeconfig"),
+        AWS_ENDPOINT_URL=endpoint,
+        AWS_REGION=seaweedfs.REGION,
+        E2E_STORE_URL=f"s3://{layout.BUCKET}",
+        E2E_STORE_ENDPOINT=f"http://{layout.HUB_ADDRESS}:{layout.BUCKET_PORT}",
+        **keys,
+    )
+    seaweedfs.create_bucket(endpoint, layout.BUCKET, keys)
+    nodes = [f"node/{node.name}" for node in NODES]
+    wait_for("the nodes", lambda: run("kubectl", "wait", "--for=condition=Ready", *nodes), 180)
+    images.load(layout.PAUSE_IMAGE)
+
+
+def remember(**variables: str) -> None:
+    """Add to the cluster's environment, which .cluster/env gives to a shell, and take it up."""
+    known = json.loads(_ENVIRONMENT.read_text()) if _ENVIRONMENT.exists() else {}
+    known |= variables
+    _ENVIRONMENT.write_text(json.dumps(known))
+    exports = [f"export {name}={shlex.quote(value)}\n" for name, value in known.items()]
+    (STATE / "env").write_text("".join(exports) + f'export PATH={shlex.quote(str(BIN))}:"$PATH"\n')
+    os.environ.update(known, PATH=f"{BIN}:{os.environ['PATH']}")
+
+
+def running() -> int | None:
+    """The pid of the process that holds the cluster, if it is still that process."""
+    if not _PROCESS.exists():
+        return None
+    pid, birth = json.loads(_PROCESS.read_text())
+    return int(pid) if _birth(pid) == birth else None
+
+
+def end() -> None:
+    if pid := running():
+        # The hub is the first process of its namespace, so it is the last of them to be gone.
+        for child in Path(f"/proc/{pid}/task/{pid}/children").read_text().split():
+            os.kill(int(child), signal.SIGKILL)
+        wait_for("the cluster to end", lambda: not running(), 60)
+    cgroups.remove()
+    if STATE.exists():
+        shutil.rmtree(STATE)
+
+
+def _birth(pid: int) -> str | None:
+    with contextlib.suppress(OSError):
+        state, *fields = Path(f"/proc/{pid}/stat").read_text().rpartition(") ")[2].split()
+        if state != "Z":
+            return fields[18]
+    return None
