@@ -318,8 +318,7 @@ spec:
                     maxLength: 200
                     type: string
                     x-kubernetes-validations:
-                    - message: must be a relative path of letters, digits and -_.=, with no part that
-                        starts with a dot
+                    - message: must be a relative path whose parts are letters or digits, then also -_.=
                       rule: self.matches('^(?:[A-Za-z0-9_][-A-Za-z0-9_.=]*(?:/[A-Za-z0-9_][-A-Za-z0-9_.=]*)*/?)?$')
                 type: object
                 default: {}

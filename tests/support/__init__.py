@@ -1,0 +1,1 @@
+"""What the tests, here and in e2e/, have in common."""

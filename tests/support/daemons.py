@@ -1,0 +1,85 @@
+"""Real daemons, ours or stock, on sockets of their own."""
+
+import contextlib
+import os
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+FLEETTRACE = str(Path(sys.executable).with_name("fleettrace"))
+_STOCK_NAMES = {"traced": "traced", "relay": "traced_relay", "probes": "traced_probes"}
+
+
+def stock(program):
+    if not os.environ.get("PERFETTO_BIN"):
+        pytest.skip("PERFETTO_BIN does not name a folder of stock Perfetto programs")
+    return str(Path(os.environ["PERFETTO_BIN"], program))
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
+
+
+def until(check, timeout=30):
+    deadline = time.monotonic() + timeout
+    while not (value := check()):
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.02)
+    return value
+
+
+class Daemons(contextlib.ExitStack):
+    def __init__(self, directory):
+        super().__init__()
+        self.directory = directory
+        self.consumer_socket = str(directory / "consumer")
+        self.host_socket = str(directory / "producer")
+        self.relay_endpoint = f"127.0.0.1:{free_port()}"
+        self.env = os.environ | {
+            "PERFETTO_CONSUMER_SOCK_NAME": self.consumer_socket,
+            "PERFETTO_PRODUCER_SOCK_NAME": self.host_socket,
+        }
+
+    def spawn(self, *command, env=None, **options):
+        process = subprocess.Popen(command, env=self.env | (env or {}), **options)
+        self.enter_context(process)
+        self.callback(process.kill)
+        return process
+
+    def start(self, daemon, *flags, kind="ours", wrapper=(), **env):
+        program = [FLEETTRACE, daemon] if kind == "ours" else [stock(_STOCK_NAMES[daemon])]
+        return self.spawn(*wrapper, *program, *flags, env=env)
+
+    def traced(self, kind="ours"):
+        sockets = f"{self.host_socket},{self.relay_endpoint}"
+        process = self.start(
+            "traced", "--enable-relay-endpoint", kind=kind, PERFETTO_PRODUCER_SOCK_NAME=sockets
+        )
+        until(Path(self.consumer_socket).exists)
+        return process
+
+    def node_socket(self, node):
+        return str(self.directory / node)
+
+    def relay(self, node, kind="ours", wrapper=()):
+        process = self.start(
+            "relay",
+            kind=kind,
+            wrapper=wrapper,
+            PERFETTO_MACHINE_NAME=node,
+            PERFETTO_RELAY_SOCK_NAME=self.relay_endpoint,
+            PERFETTO_PRODUCER_SOCK_NAME=self.node_socket(node),
+        )
+        until(Path(self.node_socket(node)).exists)
+        return process
+
+    def probes(self, node, *flags, kind="ours", wrapper=()):
+        name = self.node_socket(node)
+        return self.start(
+            "probes", *flags, kind=kind, wrapper=wrapper, PERFETTO_PRODUCER_SOCK_NAME=name
+        )

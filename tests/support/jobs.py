@@ -1,0 +1,21 @@
+"""Planning a job from a few words."""
+
+import yaml
+
+from fleettrace.api.spec import Spec
+from fleettrace.plan import job
+from fleettrace.report import SessionId
+
+SESSION = SessionId(namespace="shop", name="slow", uid="1234")
+NODES = {
+    "a": {"pool": "web", "gpu": "true"},
+    "b": {"pool": "web"},
+    "c": {"pool": "batch"},
+    "windows": {"pool": "web", "kubernetes.io/os": "windows"},
+}
+POLICY = job.Policy(stores={"default": job.Store(url="s3://traces", secret_name="keys")})
+
+
+def plan(spec="{}", nodes=NODES, pod_nodes=(), policy=POLICY):
+    parsed = Spec.parse(yaml.safe_load(spec) if isinstance(spec, str) else spec, "spec")
+    return job.make(SESSION, parsed, policy, nodes, pod_nodes)

@@ -1,0 +1,228 @@
+"""The operator's pure parts. Its shell is tested against a real API server, in e2e/."""
+
+import asyncio
+import dataclasses
+import hashlib
+from datetime import UTC, datetime, timedelta
+
+import pytest
+
+from fleettrace.api.status import Artifact, Phase, Problem, Status
+from fleettrace.report import Progress
+from fleettrace_operator import objects, pods, statuses
+from fleettrace_operator.decisions import Action, decide
+from fleettrace_operator.fleet import Fleet
+from fleettrace_operator.pods import HostPod
+from fleettrace_operator.sessions import Session
+from fleettrace_operator.settings import Settings
+from fleettrace_operator.workqueue import Workqueue
+from tests.support.clients import until
+from tests.support.jobs import SESSION, plan
+
+T0 = datetime(2026, 1, 1, tzinfo=UTC)
+PORTS = [{"name": "relays", "containerPort": 1}, {"name": "control", "containerPort": 2}]
+TEMPLATE = {"metadata": {"labels": {}}, "spec": {"containers": [{"ports": PORTS}]}}
+SETTINGS = Settings(
+    namespace="ops",
+    token_file="token",
+    host_pod=TEMPLATE,
+    agent_pod=TEMPLATE,
+    on_demand_name="agents",
+)
+DONE = Progress(
+    phase=Phase.SUCCEEDED,
+    reason="Uploaded",
+    recorded=2,
+    problems=[Problem(node="c", reason="NodeUnreachable", message="its agent never connected")],
+    artifacts=[Artifact(url="s3://traces/t", size_bytes=2048, sha256="ab")],
+)
+
+
+def container(**state):
+    return {"podIP": "fd00::1", "containerStatuses": [{"name": "relay", "state": state}]}
+
+
+RUNNING = container(running={})
+UNSCHEDULABLE = {
+    "conditions": [
+        {
+            "type": "PodScheduled",
+            "status": "False",
+            "reason": "Unschedulable",
+            "message": "no memory",
+        }
+    ]
+}
+UNPULLABLE = container(waiting={"reason": "ImagePullBackOff", "message": "no such image"})
+MISNAMED = container(waiting={"reason": "InvalidImageName", "message": "bad name"})
+KILLED = container(terminated={"reason": "OOMKilled", "exitCode": 137, "message": "last line"})
+FINISHED = container(terminated={"exitCode": 0, "message": DONE.last_words().decode()})
+
+
+def host_body(status, job=None):
+    body = objects.host_pod(job or plan(), SETTINGS) | {"status": status}
+    body["metadata"]["creationTimestamp"] = T0.isoformat()
+    return body
+
+
+def agent_body(node, role, status=RUNNING):
+    metadata = {"name": f"{role}-{node}", "uid": "u", "labels": {pods.ROLE_LABEL: role}}
+    return {"metadata": metadata, "spec": TEMPLATE["spec"] | {"nodeName": node}, "status": status}
+
+
+def session(phase, stop=False, **status):
+    return Session(SESSION, "1", 1, stop, 3600, Status(phase=phase, **status))
+
+
+def step(phase, pod=None, progress=None, after=0, **options):
+    host = None if pod is None else HostPod.read(host_body(pod))
+    said = (host and host.result) or progress
+    return decide(session(phase, **options), host, said, T0 + timedelta(seconds=after))
+
+
+def conditions(status):
+    return {it.type: it.reason for it in status.conditions if it.status == "True"}
+
+
+@pytest.mark.parametrize(
+    ("seen", "phase", "action", "words"),
+    [
+        (dict(phase="Pending"), "Starting", None, ""),
+        (dict(phase="Pending", stop=True), "Failed", None, "stopped before"),
+        (dict(phase="Starting"), "Starting", Action.CREATE_HOST, ""),
+        (dict(phase="Starting", host_pod="h"), "Failed", None, "is gone"),
+        (dict(phase="Starting", pod=UNSCHEDULABLE), "Starting", None, "no memory"),
+        (
+            dict(phase="Starting", pod=UNSCHEDULABLE, after=120),
+            "Failed",
+            None,
+            "Unschedulable: no memory",
+        ),
+        (dict(phase="Starting", pod=UNPULLABLE, after=120), "Failed", None, "no such image"),
+        (dict(phase="Starting", pod=MISNAMED), "Failed", None, "bad name"),
+        (dict(phase="Starting", pod={}, stop=True), "Failed", None, "stopped before"),
+        (dict(phase="Starting", pod=RUNNING, after=200), "Starting", None, ""),
+        (
+            dict(phase="Starting", pod=RUNNING, progress=Progress(phase="Recording")),
+            "Recording",
+            None,
+            "",
+        ),
+        (
+            dict(phase="Recording", pod=RUNNING, progress=Progress(phase="Recording"), stop=True),
+            "Recording",
+            Action.STOP_HOST,
+            "",
+        ),
+        (dict(phase="Recording", pod=RUNNING, after=100), "Recording", None, ""),
+        (dict(phase="Recording", pod=RUNNING, after=1000), "Failed", None, "does not answer"),
+        (
+            dict(phase="Recording", pod=KILLED),
+            "Failed",
+            None,
+            "OOMKilled: exit code 137); its last lines: last line",
+        ),
+        (
+            dict(
+                phase="Recording", pod={"phase": "Failed", "reason": "Evicted", "message": "disk"}
+            ),
+            "Failed",
+            None,
+            "Evicted: disk",
+        ),
+        (dict(phase="Starting", pod=FINISHED), "Succeeded", None, ""),
+        (dict(phase="Succeeded", pod=FINISHED), "Succeeded", Action.DELETE_HOST, ""),
+        (dict(phase="Failed", completion_time=T0, after=3599), "Failed", None, ""),
+        (dict(phase="Failed", completion_time=T0, after=3600), "Failed", Action.DELETE_SESSION, ""),
+    ],
+)
+def test_the_table_of_phases(seen, phase, action, words):
+    decided = step(**seen)
+    assert (decided.status.phase, decided.action) == (phase, action)
+    assert words in (decided.status.message or "")
+
+
+@pytest.mark.parametrize("pod", [{}, UNSCHEDULABLE, UNPULLABLE, RUNNING])
+def test_no_unfinished_session_waits_for_an_event_that_may_never_come(pod):
+    assert 0 < step("Starting", pod).recheck_after <= 120
+
+
+def test_the_hosts_result_becomes_the_status_and_its_events():
+    status = step("Recording", FINISHED, after=5).status
+    assert (status.nodes.summary, status.size, status.artifacts) == ("2/3", "2Ki", DONE.artifacts)
+    assert conditions(status) == {"Complete": "Uploaded", "Degraded": "NodeUnreachable"}
+    events = [(it.type, it.reason) for it in statuses.events(Status(), status)]
+    assert events == [("Normal", "Uploaded"), ("Warning", "Degraded")]
+
+
+def test_the_same_progress_changes_nothing():
+    progress, host = Progress(phase="Recording", received_bytes=1), HostPod.read(host_body(RUNNING))
+    first = decide(session("Starting"), host, progress, T0).status
+    progress.received_bytes = 999
+    later = dataclasses.replace(session("Recording"), status=first)
+    assert decide(later, host, progress, T0 + timedelta(seconds=9)).status == first
+
+
+def test_a_hosts_resources_follow_its_buffers_and_its_file():
+    def resources(spec):
+        return objects.host_pod(plan(spec), SETTINGS)["spec"]["containers"][0]["resources"]
+
+    assert resources("{}") == {
+        "requests": {"memory": "193Mi", "ephemeral-storage": "2112Mi"},
+        "limits": {"memory": "465Mi", "ephemeral-storage": "2112Mi"},
+    }
+    ring = resources("{mode: Ring, bufferSize: 1Gi}")["requests"]
+    assert ring == {"memory": "1153Mi", "ephemeral-storage": "1088Mi"}
+
+
+def test_a_job_for_5000_nodes_fits_into_its_pod():
+    nodes = {
+        f"gke-prod-pool-{hashlib.sha1(str(n).encode()).hexdigest()[:13]}": {} for n in range(5000)
+    }
+    job = plan("presets: [system, processes, scheduling, apps]", nodes)
+    assert len(HostPod.read(host_body({}, job)).job.nodes) == 5000
+
+
+def test_routes_and_on_demand_agents_last_as_long_as_the_host_pod():
+    fleet, job = Fleet(), plan("target: {nodeNames: [a, b]}")
+    for node, role in [
+        ("a", pods.STANDING_AGENT),
+        ("c", pods.STANDING_AGENT),
+        ("c", pods.ON_DEMAND_AGENT),
+    ]:
+        fleet.note_pod(agent_body(node, role), gone=False)
+    assert fleet.without_standing_agent("abc") == ["b", "c"]
+    job.on_demand_nodes = ["b"]
+    deleted = host_body(RUNNING, job)
+    deleted["metadata"]["deletionTimestamp"] = T0.isoformat()
+    fleet.note_pod(deleted, gone=False)
+    assert [it.address for it in fleet.routes_for("a", T0)] == ["[fd00::1]:1"]
+    assert (fleet.routes_for("c", T0), fleet.on_demand_nodes()) == ([], {"b"})
+    fleet.note_pod(host_body(FINISHED, job), gone=False)
+    assert (fleet.routes_for("a", T0), fleet.on_demand_nodes()) == ([], set())
+
+
+def test_an_absent_node_is_explained_by_its_agents_pod():
+    fleet = Fleet()
+    assert "has no agent pod" in fleet.explain(DONE).problems[0].message
+    fleet.note_pod(agent_body("c", pods.ON_DEMAND_AGENT, UNPULLABLE), gone=False)
+    assert "ImagePullBackOff: no such image" in fleet.explain(DONE).problems[0].message
+
+
+async def test_a_key_is_retried_and_a_poke_during_its_work_is_not_lost():
+    calls = []
+
+    async def reconcile(key):
+        calls.append(key)
+        if len(calls) == 1:
+            raise RuntimeError
+        if len(calls) == 2:
+            queue.poke(key)
+            await asyncio.sleep(0)
+            assert len(calls) == 2
+
+    queue = Workqueue(reconcile, longest_retry=1)
+    queue.poke("k")
+    queue.poke("k")
+    await until(lambda: len(calls) >= 3)
+    assert calls == ["k"] * 3

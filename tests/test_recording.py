@@ -1,0 +1,181 @@
+"""A job, with real nodes that misbehave, and a real S3 server."""
+
+import asyncio
+import hashlib
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import obstore
+import pytest
+
+from e2e.cluster import seaweedfs
+from fleettrace.api.status import Phase
+from fleettrace.plan.job import Policy, Store, Timeouts
+from fleettrace_host.job.recording import Recording
+from fleettrace_host.job.upload import Uploader, UploadError
+from tests.support import traces
+from tests.support.clients import until
+from tests.support.daemons import free_port
+from tests.support.jobs import plan
+
+
+class Job:
+    def __init__(self, daemons, directory, spec, nodes, node_start="30s"):
+        self.store = directory / "store"
+        policy = Policy(
+            stores={"default": Store(url=f"file://{self.store}")},
+            timeouts=Timeouts(node_start=node_start),
+        )
+        planned = plan(spec, {name: {} for name in nodes}, policy=policy)
+        self.terminating = asyncio.Event()
+        self.recording = Recording(planned, directory, self.terminating)
+        self._task = asyncio.create_task(self.recording.run(daemons.relay_endpoint))
+
+    async def reaches(self, check):
+        await until(lambda: check(self.recording.progress()))
+
+    async def result(self):
+        await self._task
+        return self.recording.progress()
+
+    async def stop(self):
+        self.recording.stopping.set()
+        return await self.result()
+
+    def stored(self, name):
+        return (self.store / "shop/slow/1234" / name).read_bytes()
+
+
+def start_node(daemons, name):
+    return daemons.relay(name), daemons.probes(name)
+
+
+def problems(progress):
+    return [(it.node, it.reason) for it in progress.problems]
+
+
+async def test_a_node_that_never_answers_is_named_and_the_rest_record(daemons, tmp_path):
+    start_node(daemons, "a")
+    start_node(daemons, "uninvited")
+    job = Job(daemons, tmp_path, "duration: 1h", ["a", "b"], node_start="4s")
+    await job.reaches(lambda it: it.received_bytes)
+    result = await job.stop()
+    assert (result.phase, result.recorded) == (Phase.SUCCEEDED, 1)
+    assert ("b", "NodeUnreachable") in problems(result)
+    report = json.loads(job.stored("report.json"))
+    assert [(it["name"], it["recorded"]) for it in report["nodes"]] == [("a", True), ("b", False)]
+    assert (report["degraded"], report["endReason"]) == (True, "Stopped")
+    assert list(traces.machine_names(job.stored("trace.pftrace")).values()) == ["a"]
+
+
+async def test_no_node_at_all_is_a_failure(daemons, tmp_path):
+    result = await Job(daemons, tmp_path, "{}", ["a"], node_start="100ms").result()
+    assert (result.phase, result.reason) == (Phase.FAILED, "NoNodeAnswered")
+
+
+@pytest.mark.parametrize(
+    ("victim", "blow", "reason"),
+    [
+        (0, signal.SIGKILL, "LinkLost"),
+        (1, signal.SIGKILL, "SourceInterrupted"),
+        (1, signal.SIGSTOP, "Unresponsive"),
+    ],
+)
+async def test_a_node_that_fails_midway_degrades_the_session(
+    daemons, tmp_path, victim, blow, reason
+):
+    processes = start_node(daemons, "a")
+    text = """
+        flush_period_ms: 50 flush_timeout_ms: 500 data_source_stop_timeout_ms: 500
+        data_sources { config { name: "linux.sys_stats" sys_stats_config { stat_period_ms: 10 } } }
+    """
+    job = Job(daemons, tmp_path, {"traceConfig": text, "duration": "1h"}, ["a"])
+    await job.reaches(lambda it: it.received_bytes)
+    processes[victim].send_signal(blow)
+    if blow == signal.SIGKILL:
+        await job.reaches(lambda it: it.problems)
+    result = await job.stop()
+    assert (result.phase, problems(result)) == (Phase.SUCCEEDED, [("a", reason)])
+    assert any(it.HasField("sys_stats") for it in traces.packets(job.stored("trace.pftrace")))
+
+
+async def test_a_terminated_host_uploads_what_it_has_and_says_so(daemons, tmp_path):
+    start_node(daemons, "a")
+    job = Job(daemons, tmp_path, "duration: 1h", ["a"])
+    await job.reaches(lambda it: it.received_bytes)
+    job.terminating.set()
+    assert problems(await job.result()) == [(None, "Terminated")]
+    traces.assert_recorded(job.stored("trace.pftrace"), ["a"])
+
+
+async def test_an_option_that_the_probes_lack_is_named(daemons, tmp_path):
+    start_node(daemons, "a")
+    spec = "dataSources: [{name: linux.sys_stats, config: {sysStatsConfig: {slabPeriodMs: 9}}}]"
+    job = Job(daemons, tmp_path, spec, ["a"])
+    await job.reaches(lambda it: it.problems)
+    (problem,) = (await job.stop()).problems
+    assert str(problem) == "a: linux.sys_stats: slab_period_ms is not supported"
+
+
+@pytest.fixture(scope="module")
+def s3(tmp_path_factory):
+    directory = tmp_path_factory.mktemp("s3") / "data"
+    keys = seaweedfs.prepare(directory)
+    ports = set()
+    while len(ports) < 8:
+        ports.add(free_port())
+    port, *others = ports
+    flags = seaweedfs.flags(directory, "127.0.0.1", port, iter(others))
+    weed = Path(sys.executable).with_name("weed")
+    with subprocess.Popen(
+        [weed, *flags], stderr=subprocess.DEVNULL, start_new_session=True
+    ) as server:
+        try:
+            seaweedfs.create_bucket(f"http://127.0.0.1:{port}", "traces", keys)
+            yield (
+                Store(
+                    url="s3://traces/top/", endpoint=f"http://127.0.0.1:{port}", region="us-east-1"
+                ),
+                keys,
+            )
+        finally:
+            os.killpg(server.pid, signal.SIGKILL)
+            for number in ports:
+                for left in Path("/tmp").glob(f"seaweedfs-*-{number}.sock"):
+                    left.unlink()
+
+
+async def test_a_large_upload_is_whole_even_with_newlines_in_the_secret(s3, tmp_path, monkeypatch):
+    store, keys = s3
+    for name, value in keys.items():
+        monkeypatch.setenv(name, f"{value}\n")
+    file = tmp_path / "trace.pftrace"
+    file.write_bytes(os.urandom(20 << 20))
+    artifact = await Uploader(store, "ns/name", print).put(file, time.monotonic() + 60)
+    assert artifact.url == "s3://traces/top/ns/name/trace.pftrace"
+    bucket = obstore.store.S3Store(
+        "traces", endpoint=store.endpoint, client_options={"allow_http": True}
+    )
+    content = bytes(bucket.get("top/ns/name/trace.pftrace").bytes())
+    assert (len(content), hashlib.sha256(content).hexdigest()) == (
+        artifact.size_bytes,
+        artifact.sha256,
+    )
+
+
+async def test_a_denied_upload_is_retried_and_then_fails_with_the_cause(s3, tmp_path, monkeypatch):
+    store, keys = s3
+    for name, value in (keys | {"AWS_SECRET_ACCESS_KEY": "wrong"}).items():
+        monkeypatch.setenv(name, value)
+    file = tmp_path / "trace.pftrace"
+    file.write_bytes(b"x")
+    retries = []
+    with pytest.raises(UploadError, match="SignatureDoesNotMatch"):
+        await Uploader(store, "ns/name", retries.append).put(file, time.monotonic() + 3)
+    assert "SignatureDoesNotMatch" in retries[0]
+    assert file.exists()

@@ -1,0 +1,216 @@
+"""The relay as a process, between producers and hosts that live in the test."""
+
+import asyncio
+import os
+import signal
+import subprocess
+import sys
+
+import aiohttp
+import pytest
+
+from fleettrace.control.client import ControlClient, ControlError
+from fleettrace.control.routes import Route
+from fleettrace.ipc.server import Peer
+from fleettrace_host.tallies import Cause
+from tests.support import traces
+from tests.support.clients import Consumer, RawProducer, chunk, config, numbered, numbers_in, until
+from tests.support.daemons import FLEETTRACE, free_port
+
+EVERYWHERE = "trace_all_machines: true"
+
+
+class Relay:
+    def __init__(self, daemons):
+        self.socket = daemons.node_socket("node")
+        self.address = f"127.0.0.1:{free_port()}"
+        token = daemons.directory / "token"
+        token.write_text("secret\n")
+        self.client = ControlClient(token)
+        flags = (f"--control={self.address}", f"--token-file={token}")
+        env = {"PERFETTO_MACHINE_NAME": "node", "PERFETTO_PRODUCER_SOCK_NAME": self.socket}
+        self.process = daemons.start("relay", *flags, **env)
+
+    async def route(self, *addresses, ttl=100):
+        await self.client.set_routes(self.address, [Route(it, it, ttl) for it in addresses])
+        return True
+
+
+@pytest.fixture
+async def relay(daemons):
+    started = Relay(daemons)
+
+    async def answers():
+        try:
+            return await started.route()
+        except ControlError:
+            return False
+
+    await until(answers)
+    yield started
+    await started.client.aclose()
+
+
+async def record(host, text=EVERYWHERE):
+    consumer = await host.consumer()
+    await consumer.wait_for_source("test.numbers")
+    await consumer.enable(config(text))
+    return consumer
+
+
+async def test_overlapping_hosts_each_get_their_own_packets(relay, new_host, produce):
+    writers = produce(relay.socket)
+    hosts = [new_host("one"), new_host("two")]
+    await relay.route(*(host.tcp for host in hosts))
+    consumers = []
+    for host in hosts:
+        consumers.append(await record(host))
+        await until(lambda: len(writers) == len(consumers))
+    first, second = writers
+    for number in range(500):
+        assert await first.send(numbered(number, 3000))
+        assert await second.send(numbered(1000 + number, 3000))
+    assert numbers_in(await consumers[0].finish()) == list(range(500))
+    await relay.route(hosts[1].tcp)
+    assert await second.send(numbered(1500))
+    assert numbers_in(await consumers[1].finish()) == list(range(1000, 1501))
+
+
+async def test_a_producer_stays_connected_while_hosts_come_and_go(relay, new_host):
+    producer = await RawProducer.connect(relay.socket, Peer(1, 999, "forged", "forged"))
+    for number in range(1, 6):
+        host = new_host(f"host{number}")
+        await relay.route(host.tcp)
+        consumer = await record(host)
+        await producer.commit(await producer.started(number), chunk(0, [numbered(number)]))
+        content = await consumer.finish()
+        (packet,) = [it for it in traces.packets(content) if it.HasField("for_testing")]
+        assert (packet.for_testing.seq_value, packet.trusted_pid) == (number, os.getpid())
+        assert traces.machine_names(content) == {packet.machine_id: "node"}
+        host.close()
+    starts = producer.received("start")
+    for ids in zip(
+        *((it.instance_id, it.config.target_buffer, it.config.tracing_session_id) for it in starts),
+        strict=True,
+    ):
+        assert len(set(ids)) == 5
+    assert len(producer.received("memory")) == 1
+
+
+async def test_a_route_is_followed_before_its_host_exists(relay, new_host, produce):
+    writers, address = produce(relay.socket), f"127.0.0.1:{free_port()}"
+    await relay.route(address)
+    consumer = await record(new_host(tcp=address))
+    (await until(lambda: writers))[0].write(numbered(1))
+    assert numbers_in(await consumer.finish()) == [1]
+
+
+@pytest.mark.parametrize("ending", ["host dies", "route removed", "route expires"])
+async def test_sources_stop_when_their_host_is_gone(relay, host, ending):
+    producer = await RawProducer.connect(relay.socket)
+    await relay.route(host.tcp)
+    consumer = await record(host)
+    await producer.started()
+    if ending == "host dies":
+        host.close()
+    else:
+        await relay.route(*([host.tcp] if ending == "route expires" else []), ttl=0.05)
+    (stop,) = await until(lambda: producer.received("stop"))
+    assert stop.instance_id == producer.received("start")[0].instance_id
+    consumer.ended.cancel()
+
+
+CRASHING_APP = """
+import asyncio, os, signal, sys
+from fleettrace.producer import Producer
+from tests.support.clients import manual_source, numbered, until
+async def main():
+    source = manual_source()
+    running = asyncio.create_task(Producer("app", [source], socket_name=sys.argv[1]).run())
+    (writer,) = await until(lambda: source.writers)
+    for number in range(10):
+        writer.write(numbered(number))
+    os.kill(os.getpid(), signal.SIGKILL)
+asyncio.run(main())
+"""
+
+
+async def test_a_crashed_producers_uncommitted_packets_are_scraped(relay, host, daemons):
+    await relay.route(host.tcp)
+    consumer = await host.consumer()
+    await consumer.enable(config(EVERYWHERE))
+    app = daemons.spawn(sys.executable, "-c", CRASHING_APP, relay.socket)
+    await until(lambda: app.poll() and not host.service.producers)
+    assert numbers_in(await consumer.finish()) == list(range(9))
+
+
+async def test_a_stalled_host_blocks_nobody_and_its_loss_is_reported(relay, host, daemons, produce):
+    stalled = daemons.traced()
+    writers = produce(relay.socket, memory_size=8 << 20, page_size=32 << 10)
+    await relay.route(daemons.relay_endpoint, host.tcp)
+    slow = await Consumer.connect(daemons.consumer_socket)
+    await slow.wait_for_source("test.numbers")
+    await slow.enable(config(EVERYWHERE, size_kb=128 << 10))
+    await until(lambda: writers)
+    healthy = await record(host)
+    await until(lambda: len(writers) == 2)
+    stalled.send_signal(signal.SIGSTOP)
+    for number in range(2000):
+        assert await writers[0].send(numbered(number, 30_000))
+    assert await writers[1].send(numbered(7))
+    assert numbers_in(await healthy.finish()) == [7]
+    stalled.send_signal(signal.SIGCONT)
+    kept = numbers_in(await slow.finish())
+    assert 1000 < len(kept) < 2000
+    assert kept == list(range(len(kept)))
+    assert (await slow.stats()).buffer_stats[0].trace_writer_packet_loss > 0
+
+
+async def test_a_full_producers_loss_reaches_the_host_to_the_byte(relay, host, produce):
+    writers = produce(relay.socket, memory_size=16 << 10)
+    await relay.route(host.tcp)
+    consumer = await record(host)
+    (writer,) = await until(lambda: writers)
+    packets = [numbered(number, 1000) for number in range(100)]
+    dropped = [it for it in packets if not writer.write(it)]
+    assert len(numbers_in(await consumer.finish())) + len(dropped) == 100
+    (tally,) = next(iter(host.service.sessions.values())).tallies.values()
+    loss = tally.losses[Cause.PRODUCER_FULL]
+    assert (loss.count, loss.size) == (len(dropped), sum(map(len, dropped))) != (0, 0)
+
+
+@pytest.mark.parametrize(
+    ("token", "body", "code", "text"),
+    [
+        ("wrong", {"routes": []}, 401, "token"),
+        ("secret", [], 400, "routes: "),
+        ("secret", {"routes": [{"id": "a"}]}, 400, "needs id, address"),
+        ("secret", {"routes": [{"id": "a", "address": "/x", "ttlSeconds": 1}]}, 400, "address: "),
+        (
+            "secret",
+            {"routes": [{"id": "a", "address": "127.0.0.1:1", "ttlSeconds": 0}]},
+            400,
+            "ttlSeconds: ",
+        ),
+    ],
+)
+async def test_bad_requests_are_refused_and_change_nothing(relay, host, token, body, code, text):
+    await relay.route(host.tcp)
+    url = f"http://{relay.address}/v1/routes"
+    async with aiohttp.ClientSession() as http:
+        refusal = await http.put(url, json=body, headers={"Authorization": f"Bearer {token}"})
+        assert (refusal.status, text in await refusal.text()) == (code, True)
+        state = await (await http.get(url, headers={"Authorization": "Bearer secret"})).json()
+    assert [it["address"] for it in state["routes"]] == [host.tcp]
+
+
+async def test_a_second_relay_leaves_the_first_its_socket(relay, daemons):
+    env = daemons.env | {
+        "PERFETTO_PRODUCER_SOCK_NAME": relay.socket,
+        "PERFETTO_RELAY_SOCK_NAME": daemons.relay_endpoint,
+    }
+    second = subprocess.run(
+        [FLEETTRACE, "relay"], env=env, capture_output=True, text=True, check=False
+    )
+    assert (second.returncode, "is serving it" in second.stderr) == (1, True)
+    await asyncio.wait_for(RawProducer.connect(relay.socket), 10)
