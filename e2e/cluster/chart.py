@@ -32,7 +32,7 @@ def install(**overrides: Any) -> None:
         run("kubectl", "apply", "--server-side", "-f", "-", input=manifest)
     run(
         *("helm", "upgrade", "--install", "fleettrace", ROOT / "helm", f"--namespace={NAMESPACE}"),
-        *("--values=-", "--wait", "--timeout=4m"),
+        *("--values=-", "--force-conflicts", "--wait", "--timeout=4m"),
         input=json.dumps(values | overrides),
     )
     # helm installs a CRD once, and never upgrades it.

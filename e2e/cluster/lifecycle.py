@@ -45,6 +45,7 @@ def start() -> None:
         KUBECONFIG=str(STATE / "kubeconfig"),
         AWS_ENDPOINT_URL=endpoint,
         AWS_REGION=seaweedfs.REGION,
+        AWS_EC2_METADATA_DISABLED="true",
         E2E_STORE_URL=f"s3://{layout.BUCKET}",
         E2E_STORE_ENDPOINT=f"http://{layout.HUB_ADDRESS}:{layout.BUCKET_PORT}",
         **keys,
@@ -60,7 +61,9 @@ def remember(**variables: str) -> None:
     known = json.loads(_ENVIRONMENT.read_text()) if _ENVIRONMENT.exists() else {}
     known |= variables
     _ENVIRONMENT.write_text(json.dumps(known))
-    exports = [f"export {name}={shlex.quote(value)}\n" for name, value in known.items()]
+    # E2E_IMAGE in a shell would mean a cluster other than this one.
+    public = {name: it for name, it in known.items() if not name.startswith("E2E_")}
+    exports = [f"export {name}={shlex.quote(value)}\n" for name, value in public.items()]
     (STATE / "env").write_text("".join(exports) + f'export PATH={shlex.quote(str(BIN))}:"$PATH"\n')
     os.environ.update(known, PATH=f"{BIN}:{os.environ['PATH']}")
 

@@ -1,4 +1,4 @@
-"""Getting the cluster's programs: Debian's packages, Go modules, and two wheels."""
+"""Getting the cluster's programs: Debian's packages, Go modules, and wheels."""
 
 import hashlib
 import os
@@ -38,7 +38,9 @@ def install_packages() -> None:
 
 def link_all() -> None:
     BIN.mkdir(parents=True, exist_ok=True)
-    wheels = [Path(sys.executable).with_name(name) for name in ("kubectl", "weed", "fleettrace")]
+    wheels = [
+        Path(sys.executable).with_name(name) for name in ("aws", "kubectl", "weed", "fleettrace")
+    ]
     for program in (*built().iterdir(), *wheels):
         (BIN / program.name).unlink(missing_ok=True)
         (BIN / program.name).symlink_to(program)
