@@ -102,7 +102,12 @@ def test_ways_to_save_a_manifest(save):
 
 @pytest.mark.parametrize(
     ("content", "error"),
-    [(b"", "holds 0"), (f"{HEAD}---\n{HEAD}".encode(), "holds 2"), (b"a: \xe9t\xe9", "as UTF-8")],
+    [
+        (b"", "holds 0"),
+        (HEAD.replace("a}", "a, spec: {}}").encode(), "metadata: there is no field"),
+        (f"{HEAD}---\n{HEAD}".encode(), "holds 2"),
+        (b"a: \xe9t\xe9", "as UTF-8"),
+    ],
 )
 def test_files_that_are_not_one_session(content, error):
     with pytest.raises(SpecError, match=error):

@@ -5,7 +5,7 @@ from typing import Any, Literal
 import yaml
 from pydantic import Field
 
-from fleettrace.api.base import KIND, Input, Model, SpecError
+from fleettrace.api.base import KIND, Input, SpecError
 from fleettrace.api.scalars import ObjectName
 from fleettrace.api.spec import Spec
 
@@ -13,10 +13,23 @@ MAX_SIZE = 3 << 20
 """What the API server takes in one request."""
 
 
-class Metadata(Model):
+class Metadata(Input):
+    """All of ObjectMeta, so that a spec indented too far is an error and not the default spec."""
+
     name: ObjectName | None = None
     generate_name: str | None = Field(None, pattern="^[a-z0-9][-a-z0-9.]{0,57}$")
     namespace: ObjectName | None = None
+    labels: Any = None
+    annotations: Any = None
+    owner_references: Any = None
+    finalizers: Any = None
+    uid: Any = None
+    resource_version: Any = None
+    generation: Any = None
+    creation_timestamp: Any = None
+    deletion_timestamp: Any = None
+    deletion_grace_period_seconds: Any = None
+    managed_fields: Any = None
 
 
 class Manifest(Input):
