@@ -5,13 +5,22 @@ UV := $(BIN)/uv
 INSTALL := $(UV) pip install --quiet --python $(BIN)/python --constraints constraints.txt
 COMPILED := $(wildcard lib/fleettrace/shm/_*.p* agents/host/fleettrace_host/_*.py)
 
-.PHONY: demo test lint format generate constraints cluster cluster-down e2e
+.PHONY: demo test test-sdk fuzz lint format generate constraints cluster cluster-down e2e
 
 demo: .venv/.product
 	$(BIN)/fleettrace run examples/demo.yaml -o traces --node node-a --node node-b
 
 test: .venv/.test
 	$(BIN)/pytest $(ARGS)
+
+# Against Perfetto's real C++ SDK. It needs cargo and a C++ compiler.
+test-sdk: .venv/.test
+	$(BIN)/pytest -m sdk $(ARGS)
+
+FUZZ_SECONDS ?= 60
+fuzz: .venv/.test .venv/.fuzz
+	$(BIN)/python -m tests.fuzz frames -max_total_time=$(FUZZ_SECONDS)
+	$(BIN)/python -m tests.fuzz chunks -max_total_time=$(FUZZ_SECONDS)
 
 lint: .venv/.lint .venv/.test .venv/.cluster
 	$(BIN)/ruff check
@@ -29,7 +38,8 @@ generate: .venv/.test
 
 constraints: $(UV)
 	$(UV) pip compile --quiet --upgrade --universal --python-version 3.11 --no-header --no-annotate \
-		pyproject.toml --group test --group lint --group cluster --output-file constraints.txt
+		pyproject.toml --group test --group lint --group cluster --group fuzz \
+		--output-file constraints.txt
 
 cluster: .venv/.cluster
 	$(BIN)/python -m e2e.cluster up
@@ -49,6 +59,6 @@ $(UV):
 	$(INSTALL) --reinstall-package fleettrace --editable .
 	@touch $@
 
-.venv/.test .venv/.lint .venv/.cluster: .venv/.%: .venv/.product
+.venv/.test .venv/.lint .venv/.cluster .venv/.fuzz: .venv/.%: .venv/.product
 	$(INSTALL) --group $*
 	@touch $@

@@ -1,14 +1,11 @@
-import os
-import subprocess
-
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fleettrace.clocks import BOOTTIME
-from fleettrace_host.machines import Exchange, Machine, Reading
+from fleettrace.clocks import BOOTTIME, Exchange, Reading
 from tests.support import traces
 from tests.support.clients import Consumer, config, until
+from tests.support.daemons import ahead
 
 DELAYS = st.integers(0, 10**9)
 
@@ -26,25 +23,17 @@ def exchange(offset, there, back, there_again):
 @given(st.integers(-(10**14), 10**14), DELAYS, DELAYS, DELAYS)
 def test_the_true_offset_lies_within_the_reported_error(offset, there, back, there_again):
     measured = exchange(offset, there, back, there_again)
-    assert abs(measured.offset - offset) <= measured.error <= there + back + there_again + 2
+    assert abs(measured.offset() - offset) <= measured.error <= there + back + there_again + 2
 
 
 def test_the_least_delayed_exchange_is_kept():
-    machine, quick = Machine(1, "node"), exchange(5, 10, 10, 10)
-    for candidate in (exchange(5, 900, 10, 900), quick, exchange(5, 10, 700, 10)):
-        machine.consider(candidate)
-    assert machine.exchange is quick
-
-
-def ahead(seconds):
-    as_root = [] if os.geteuid() == 0 else ["--map-root-user"]
-    return ["unshare", *as_root, "--time", f"--boottime={seconds}", "--fork", "--kill-child"]
+    quick = exchange(5, 10, 10, 10)
+    assert quick.beats(exchange(5, 900, 10, 900))
+    assert not exchange(5, 10, 700, 10).beats(quick)
 
 
 @pytest.mark.parametrize("late", [False, True], ids=["at the start", "joining late"])
 async def test_nodes_with_other_boot_clocks_land_on_one_timeline(daemons, tmp_path, late):
-    if subprocess.run([*ahead(1), "true"], check=False).returncode and not os.environ.get("CI"):
-        pytest.skip("this user cannot make a time namespace")
     daemons.traced()
     consumer = await Consumer.connect(daemons.consumer_socket)
     wanted = config(

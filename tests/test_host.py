@@ -5,9 +5,13 @@ import os
 
 import pytest
 
-from fleettrace.ipc.client import CallError
+from fleettrace.ipc import sockets
+from fleettrace.ipc.client import CallError, Client
 from fleettrace.ipc.server import Peer
+from fleettrace.producer import TraceWriter
+from fleettrace.shm import memory
 from fleettrace.shm.chunks import FIRST_CONTINUES, LAST_CONTINUES
+from fleettrace.wire import producer_pb2
 from fleettrace_host import service
 from fleettrace_host.tallies import Cause
 from tests.support import trace_processor, traces
@@ -234,3 +238,46 @@ async def test_an_endless_packet_costs_only_its_own_producer(host, monkeypatch):
     await good.commit(buffer, chunk(1, [packet[50:]], FIRST_CONTINUES))
     assert numbers_in(await consumer.finish()) == [1]
     assert Cause.BROKEN_PACKET in losses(host)
+
+
+@pytest.mark.parametrize("sealed", [True, False])
+async def test_a_producers_own_memory_is_used_if_it_is_sealed(host, sealed):
+    fd = memory.create_file(8192) if sealed else os.memfd_create("open")
+    if not sealed:
+        os.ftruncate(fd, 8192)
+    shared = memory.SharedMemory.attach(fd, 4096)
+    port = await Client(await sockets.connect(host.unix)).require("ProducerPort")
+    hello = producer_pb2.Hello(provides_memory=True, page_size_hint=4096)
+    welcome = await port.call("InitializeConnection", hello, producer_pb2.Welcome, fd=fd)
+    os.close(fd)
+    assert welcome.uses_provided_memory == sealed
+    producer = RawProducer(port)
+    await producer.register()
+    consumer = await host.consumer()
+    await consumer.enable(config())
+    writer = TraceWriter(
+        shared, 1, await producer.started(), lambda it: port.send("CommitData", it)
+    )
+    writer.write(numbered(1))
+    writer.flush()
+    await producer.sync()
+    assert numbers_in(await consumer.finish()) == ([1] if sealed else [])
+
+
+async def test_sources_are_updated_and_unregistered(host):
+    producer = await RawProducer.connect(host.unix, id=7)
+    consumer = await host.consumer()
+    await consumer.enable(config())
+    await producer.started()
+    changed = {"name": "test.numbers", "id": 7, "will_notify_on_start": True}
+    again = await producer.port.call(
+        "RegisterDataSource", producer_pb2.Registration(source=changed), producer_pb2.Registered
+    )
+    assert "the id 7 is in use" in again.error
+    producer.port.send("UpdateDataSource", producer_pb2.Registration(source=changed))
+    await producer.sync()
+    (source,) = (await consumer.state()).data_sources
+    assert source.ds_descriptor.will_notify_on_start
+    producer.port.send("UnregisterDataSource", producer_pb2.Unregistration(name="test.numbers"))
+    await producer.sync()
+    assert (len(producer.received("stop")), list((await consumer.state()).data_sources)) == (1, [])

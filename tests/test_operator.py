@@ -204,9 +204,9 @@ def test_routes_and_on_demand_agents_last_as_long_as_the_host_pod():
 
 def test_an_absent_node_is_explained_by_its_agents_pod():
     fleet = Fleet()
-    assert "has no agent pod" in fleet.explain(DONE).problems[0].message
+    assert "has no agent pod" in fleet.explain(DONE, plan()).problems[0].message
     fleet.note_pod(agent_body("c", pods.ON_DEMAND_AGENT, UNPULLABLE), gone=False)
-    assert "ImagePullBackOff: no such image" in fleet.explain(DONE).problems[0].message
+    assert "ImagePullBackOff: no such image" in fleet.explain(DONE, plan()).problems[0].message
 
 
 async def test_a_key_is_retried_and_a_poke_during_its_work_is_not_lost():

@@ -4,16 +4,19 @@ from hypothesis import strategies as st
 
 from fleettrace.messages import TracePacket
 from fleettrace.shm.chunks import encode_size
-from fleettrace_host._packets import stamp
+from fleettrace_host._packets import Stamper
 from tests.support import traces
 from tests.support.clients import numbered
 
 TRAILER = TracePacket(trusted_uid=7, machine_id=9).SerializeToString()
+CLOCK = TracePacket(timestamp_clock_id=6).SerializeToString()
 
 
 def stamped(*packets):
     data = b"".join(encode_size(len(it)) + it for it in packets)
-    out, count, offset, unread, invalid, invalid_bytes, _ = stamp(data, 0, len(packets), TRAILER)
+    out, count, offset, unread, invalid, invalid_bytes, _ = Stamper(TRAILER, CLOCK).stamp(
+        data, 0, len(packets)
+    )
     assert (offset, unread) == (len(data), 0)
     assert count == len(traces.packets(out))
     return traces.packets(out), invalid, invalid_bytes
@@ -71,7 +74,19 @@ def test_a_packet_that_could_swallow_the_trusted_fields_is_dropped(bad):
 
 @given(st.binary(max_size=200), st.integers(0, 1023))
 def test_any_bytes_are_read_within_bounds(data, count):
-    out, packets, offset, unread, invalid, _, _ = stamp(data, 0, count, TRAILER)
+    out, packets, offset, unread, invalid, _, _ = Stamper(TRAILER, CLOCK).stamp(data, 0, count)
     assert offset <= len(data)
     assert packets + invalid + unread <= count
     assert out.count(TRAILER) >= packets
+
+
+def test_the_clock_is_named_only_where_nothing_else_names_it():
+    fields = [
+        {"timestamp": 1},
+        {"timestamp": 1, "timestamp_clock_id": 3},
+        {"for_testing": {}},
+        {"timestamp": 1, "trace_packet_defaults": {"timestamp_clock_id": 64}},
+        {"timestamp": 1},
+    ]
+    kept, _, _ = stamped(*(TracePacket(**it).SerializeToString() for it in fields))
+    assert [it.timestamp_clock_id for it in kept] == [6, 3, 0, 0, 0]

@@ -4,7 +4,8 @@ import pytest
 
 from fleettrace.api.base import SpecError
 from fleettrace.plan.job import Job
-from tests.support.jobs import plan
+from tests.support.clients import triggered
+from tests.support.jobs import POLICY, plan
 
 SOURCE = 'data_sources { config { name: "x" } }'
 
@@ -145,6 +146,7 @@ def test_a_prefix_stays_below_the_namespace():
         ({"traceConfig": "duration_ms: 1"}, "spec.traceConfig: data_sources: there is none"),
         ({"traceConfig": f"{SOURCE} duration_ms: 7200000"}, "duration_ms: 2h is over the limit"),
         ({"traceConfig": f'{SOURCE} output_path: "/etc/x"'}, "spec.traceConfig: output_path: "),
+        ({"traceConfig": f"{SOURCE} {triggered('STOP_TRACING')}"}, "trigger_config: "),
         ({"traceConfig": f"{SOURCE} deferred_start: true"}, "spec.traceConfig: deferred_start: "),
         (
             {"traceConfig": f"{SOURCE} flush_timeout_ms: 9999999"},
@@ -164,3 +166,10 @@ def test_refusals_name_the_field(spec, error):
 def test_a_job_survives_packing():
     job = plan("{presets: [system], storage: {prefix: p}}")
     assert Job.unpack(job.pack()).model_dump() == job.model_dump()
+
+
+def test_an_external_machine_takes_part_only_when_named():
+    policy = POLICY.model_copy(update={"external_machines": ["vm", "a"]})
+    assert plan(policy=policy).nodes == ["a", "b", "c"]
+    job = plan("target: {nodeNames: [a, vm]}", policy=policy)
+    assert (job.nodes, job.external_nodes, job.problems) == (["a", "vm"], ["vm"], [])

@@ -9,46 +9,31 @@ import sys
 import aiohttp
 import pytest
 
-from fleettrace.control.client import ControlClient, ControlError
-from fleettrace.control.routes import Route
+from fleettrace.ipc.framing import MAX_FRAME
 from fleettrace.ipc.server import Peer
+from fleettrace.wire import frame_pb2, producer_pb2
 from fleettrace_host.tallies import Cause
 from tests.support import traces
-from tests.support.clients import Consumer, RawProducer, chunk, config, numbered, numbers_in, until
+from tests.support.clients import (
+    Consumer,
+    RawProducer,
+    chunk,
+    config,
+    numbered,
+    numbers_in,
+    triggered,
+    until,
+)
 from tests.support.daemons import FLEETTRACE, free_port
+from tests.support.relays import Relay
 
 EVERYWHERE = "trace_all_machines: true"
 
 
-class Relay:
-    def __init__(self, daemons):
-        self.socket = daemons.node_socket("node")
-        self.address = f"127.0.0.1:{free_port()}"
-        token = daemons.directory / "token"
-        token.write_text("secret\n")
-        self.client = ControlClient(token)
-        flags = (f"--control={self.address}", f"--token-file={token}")
-        env = {"PERFETTO_MACHINE_NAME": "node", "PERFETTO_PRODUCER_SOCK_NAME": self.socket}
-        self.process = daemons.start("relay", *flags, **env)
-
-    async def route(self, *addresses, ttl=100):
-        await self.client.set_routes(self.address, [Route(it, it, ttl) for it in addresses])
-        return True
-
-
 @pytest.fixture
 async def relay(daemons):
-    started = Relay(daemons)
-
-    async def answers():
-        try:
-            return await started.route()
-        except ControlError:
-            return False
-
-    await until(answers)
-    yield started
-    await started.client.aclose()
+    async with Relay(daemons) as started:
+        yield started
 
 
 async def record(host, text=EVERYWHERE):
@@ -154,13 +139,18 @@ async def test_a_stalled_host_blocks_nobody_and_its_loss_is_reported(relay, host
     await until(lambda: writers)
     healthy = await record(host)
     await until(lambda: len(writers) == 2)
+    quiet = await RawProducer.connect(relay.socket)
+    await quiet.started(2)
     stalled.send_signal(signal.SIGSTOP)
     for number in range(2000):
         assert await writers[0].send(numbered(number, 30_000))
     assert await writers[1].send(numbered(7))
     assert numbers_in(await healthy.finish()) == [7]
+    for start in quiet.received("start"):
+        await quiet.commit(start.config.target_buffer, chunk(0, [numbered(5000)]))
     stalled.send_signal(signal.SIGCONT)
-    kept = numbers_in(await slow.finish())
+    *kept, quiet_ones = numbers_in(await slow.finish())
+    assert quiet_ones == 5000
     assert 1000 < len(kept) < 2000
     assert kept == list(range(len(kept)))
     assert (await slow.stats()).buffer_stats[0].trace_writer_packet_loss > 0
@@ -214,3 +204,38 @@ async def test_a_second_relay_leaves_the_first_its_socket(relay, daemons):
     )
     assert (second.returncode, "is serving it" in second.stderr) == (1, True)
     await asyncio.wait_for(RawProducer.connect(relay.socket), 10)
+
+
+async def test_a_producer_that_fills_its_frames_to_the_brim_does_not_break_the_link(
+    relay, host, produce
+):
+    writers = produce(relay.socket)
+    await relay.route(host.tcp)
+    consumer = await record(host)
+    (writer,) = await until(lambda: writers)
+    brim = await RawProducer.connect(relay.socket)
+    source = producer_pb2.Descriptor(name="large")
+    source.MergeFromString(frame_pb2.Invoke(argument=bytes(MAX_FRAME - 31)).SerializeToString())
+    await brim.port.call(
+        "RegisterDataSource", producer_pb2.Registration(source=source), frame_pb2.Empty
+    )
+    assert await writer.send(numbered(1))
+    assert numbers_in(await consumer.finish()) == [1]
+    (tally,) = next(iter(host.service.sessions.values())).tallies.values()
+    assert (tally.link_lost, tally.interrupted) == (False, {"test.numbers"})
+
+
+async def test_a_trigger_reaches_every_host_though_its_producer_leaves_at_once(relay, new_host):
+    hosts = [new_host("one"), new_host("two")]
+    await relay.route(*(host.tcp for host in hosts))
+    await RawProducer.connect(relay.socket)
+    consumers = [await record(host, triggered("STOP_TRACING")) for host in hosts]
+    hasty = await RawProducer.connect(relay.socket, producer_name="hasty")
+    hasty.port.send("ActivateTriggers", producer_pb2.Triggers(names=["t"]))
+    hasty.port.channel.close()
+    for consumer in consumers:
+        await consumer.ended
+        triggers = [
+            it.trigger for it in traces.packets(await consumer.read()) if it.HasField("trigger")
+        ]
+        assert [it.producer_name for it in triggers] == ["hasty"]

@@ -12,6 +12,7 @@ _COMMANDS = {
     "traced": ("fleettrace_host.main", "run the tracing service"),
     "relay": ("fleettrace_relay.main", "relay this machine's producers to hosts"),
     "probes": ("fleettrace_probes.main", "offer the linux.* data sources"),
+    "gateway": ("fleettrace_relay.gateway", "let relays outside the cluster join sessions"),
     "operator": ("fleettrace_operator.main", "run the Kubernetes operator"),
     "host": ("fleettrace_host.job.main", "record one planned session (what a host pod runs)"),
 }

@@ -8,7 +8,14 @@ from fleettrace.messages import TraceConfig
 
 MAX_BUFFERS = 128
 
-_HONOURED = frozenset(
+TriggerConfig = TraceConfig.TriggerConfig
+
+_LONGEST_NAME = 1024
+_DEFAULT_WRITE_MS = 5000
+_SHORTEST_WRITE_MS = 100
+_UNSUPPORTED = "fleettrace does not support this field"
+
+HONOURED = frozenset(
     {
         "buffers",
         "builtin_data_sources",
@@ -26,15 +33,18 @@ _HONOURED = frozenset(
         "max_file_size_bytes",
         "producers",
         "trace_all_machines",
+        "trace_attributes",
         "trace_uuid_lsb",
         "trace_uuid_msb",
+        "trigger_config",
         "unique_session_name",
+        "write_flush_mode",
         "write_into_file",
     }
 )
 
 # These speak to Android, to the client or about the service's insides. The trace is the same.
-_WITHOUT_EFFECT = frozenset(
+WITHOUT_EFFECT = frozenset(
     {
         "allow_user_build_tracing",
         "android_report_config",
@@ -50,7 +60,6 @@ _WITHOUT_EFFECT = frozenset(
         "priority_boost",
         "statsd_logging",
         "statsd_metadata",
-        "write_flush_mode",
     }
 )
 
@@ -63,12 +72,21 @@ def check(config: TraceConfig) -> None:
     for field, value in config.ListFields():
         # The stock client sets some messages without putting anything into them.
         empty = hasattr(value, "ByteSize") and not value.ByteSize()
-        if field.name not in _HONOURED | _WITHOUT_EFFECT and value and not empty:
-            raise ConfigError(f"{field.name}: fleettrace does not support this field")
+        if field.name not in HONOURED | WITHOUT_EFFECT and value and not empty:
+            raise ConfigError(f"{field.name}: {_UNSUPPORTED}")
     if len(unknown := UnknownFieldSet(config)):
         raise ConfigError(f"field {unknown[0].field_number}: it is newer than this fleettrace")
     if config.compression.HasField("zstd") and not config.compression.HasField("deflate"):
         raise ConfigError("compression.zstd: fleettrace compresses with deflate only")
+    if config.builtin_data_sources.enable_concurrent_session_events:
+        raise ConfigError(f"builtin_data_sources.enable_concurrent_session_events: {_UNSUPPORTED}")
+    # protobuf hands over a string that is not UTF-8 as bytes.
+    name: object = config.unique_session_name
+    if not isinstance(name, str) or len(name) > _LONGEST_NAME:
+        raise ConfigError(
+            f"unique_session_name: it must be UTF-8, of at most {_LONGEST_NAME} letters"
+        )
+    _check_triggers(config)
     if not 0 < len(config.buffers) <= MAX_BUFFERS:
         raise ConfigError(f"buffers: there must be 1 to {MAX_BUFFERS}")
     for index, buffer in enumerate(config.buffers):
@@ -85,13 +103,47 @@ def _check_source(config: TraceConfig, source: TraceConfig.DataSource) -> None:
     if not source.config.name:
         raise ConfigError("config.name: it is missing")
     if source.config.HasField("protovm_config"):
-        raise ConfigError("config.protovm_config: fleettrace does not support this field")
+        raise ConfigError(f"config.protovm_config: {_UNSUPPORTED}")
     buffer_index(config, source)
     for pattern in source.producer_name_regex_filter:
-        try:
-            re.compile(pattern)
-        except re.error as error:
-            raise ConfigError(f"producer_name_regex_filter: {pattern!r}: {error}") from None
+        _check_pattern(pattern, "producer_name_regex_filter")
+
+
+def _check_triggers(config: TraceConfig) -> None:
+    settings = config.trigger_config
+    mode = trigger_mode(config)
+    if len(UnknownFieldSet(settings)) or (settings.triggers and not mode):
+        raise ConfigError("trigger_config.trigger_mode: it is missing or unknown")
+    if settings.use_clone_snapshot_if_available and settings.trigger_mode != settings.STOP_TRACING:
+        raise ConfigError("trigger_config.use_clone_snapshot_if_available: it needs STOP_TRACING")
+    if not mode:
+        return
+    if not settings.trigger_timeout_ms:
+        raise ConfigError("trigger_config.trigger_timeout_ms: it must be above 0")
+    if config.duration_ms:
+        raise ConfigError("duration_ms: with triggers, trigger_timeout_ms takes its place")
+    if config.write_into_file and mode != TriggerConfig.START_TRACING:
+        raise ConfigError("write_into_file: it goes only with START_TRACING triggers")
+    names = set()
+    for index, trigger in enumerate(settings.triggers):
+        field = f"trigger_config.triggers[{index}]"
+        if trigger.name in names:
+            raise ConfigError(f"{field}.name: {trigger.name!r} is given twice")
+        names.add(trigger.name)
+        _check_pattern(trigger.producer_name_regex, f"{field}.producer_name_regex")
+
+
+def _check_pattern(pattern: str, field: str) -> None:
+    try:
+        re.fullmatch(pattern, "")  # One that is not UTF-8 comes as bytes, and fails here.
+    except (re.error, TypeError, OverflowError, RecursionError) as error:
+        raise ConfigError(f"{field}: {pattern!r}: {error}") from None
+
+
+def trigger_mode(config: TraceConfig) -> int:
+    if config.trigger_config.use_clone_snapshot_if_available:
+        return TriggerConfig.CLONE_SNAPSHOT
+    return config.trigger_config.trigger_mode
 
 
 def buffer_index(config: TraceConfig, source: TraceConfig.DataSource) -> int:
@@ -114,3 +166,16 @@ def is_compressed(config: TraceConfig) -> bool:
         config.compression.HasField("deflate")
         or config.compression_type == TraceConfig.COMPRESSION_TYPE_DEFLATE
     )
+
+
+def write_period_ms(config: TraceConfig) -> int:
+    return max(config.file_write_period_ms or _DEFAULT_WRITE_MS, _SHORTEST_WRITE_MS)
+
+
+def flush_period_ms(config: TraceConfig) -> int:
+    """0 for never. A file is flushed as often as it is written, by default at most every 5 s."""
+    mode = config.write_flush_mode
+    if config.flush_period_ms or not config.write_into_file or mode == config.WRITE_FLUSH_DISABLED:
+        return config.flush_period_ms
+    least = 0 if mode == config.WRITE_FLUSH_ENABLED else _DEFAULT_WRITE_MS
+    return max(write_period_ms(config), least)

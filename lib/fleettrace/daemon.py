@@ -4,9 +4,11 @@ import argparse
 import asyncio
 import contextlib
 import logging
+import os
 import resource
 import signal
-from collections.abc import Awaitable, Callable
+import sys
+from collections.abc import Awaitable, Callable, Iterator
 
 from fleettrace import machine
 from fleettrace.ipc.addresses import AddressError
@@ -22,6 +24,43 @@ def parser(command: str, description: str | None) -> argparse.ArgumentParser:
     )
     flags.add_argument("--version", action="version", version=machine.VERSION)
     return flags
+
+
+def add_background_flag(flags: argparse.ArgumentParser) -> None:
+    flags.add_argument(
+        "--background",
+        action="store_true",
+        help="print the daemon's pid and return as soon as it is ready; its log is discarded",
+    )
+
+
+@contextlib.contextmanager
+def backgrounded(wanted: bool) -> Iterator[Callable[[], None]]:
+    """Gives the function that the daemon calls when it is ready. Until then its errors show."""
+    if not wanted:
+        yield lambda: None
+        return
+    reading, writing = os.pipe()
+    if pid := os.fork():
+        os.close(writing)
+        if not os.read(reading, 1):
+            sys.exit(os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]) or 1)
+        print(pid)
+        sys.exit(0)
+    os.close(reading)
+    os.setsid()
+
+    def ready() -> None:
+        null = os.open(os.devnull, os.O_RDWR)
+        for stream in range(3):
+            os.dup2(null, stream)
+        os.close(null)
+        os.write(writing, b".")
+
+    try:
+        yield ready
+    finally:
+        os.close(writing)
 
 
 def colon_separated(shape: str) -> Callable[[str], list[str]]:

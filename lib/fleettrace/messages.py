@@ -14,6 +14,7 @@ from perfetto.protos.perfetto.trace.perfetto_trace_pb2 import (
     TracePacket,
     TraceStats,
     TracingServiceState,
+    Trigger,
     VmstatCounters,
 )
 
@@ -31,5 +32,6 @@ __all__ = [
     "TracePacket",
     "TraceStats",
     "TracingServiceState",
+    "Trigger",
     "VmstatCounters",
 ]

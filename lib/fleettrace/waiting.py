@@ -29,9 +29,14 @@ async def every(period: float, action: Callable[[], object]) -> None:
         action()
 
 
-def spawn(work: Coroutine[Any, Any, object]) -> asyncio.Task[Any]:
-    """Start a task that is kept alive until it ends, and whose failure is logged."""
+def spawn(
+    work: Coroutine[Any, Any, object], among: set[asyncio.Task[Any]] | None = None
+) -> asyncio.Task[Any]:
+    """Start a task whose failure is logged. It is kept alive, and in `among`, until it ends."""
     task = asyncio.create_task(work)
+    if among is not None:
+        among.add(task)
+        task.add_done_callback(among.discard)
     _running.add(task)
     task.add_done_callback(_reap)
     return task

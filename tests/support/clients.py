@@ -33,6 +33,12 @@ def config(text="", source="test.numbers", size_kb=16384):
     return text_format.Parse(f"{buffers} {sources} {text}", TraceConfig())
 
 
+def triggered(mode, rule="", timeout_ms=90_000):
+    """The text of a trigger_config with one trigger, named t."""
+    trigger = f'triggers {{ name: "t" {rule} }}'
+    return f"trigger_config {{ trigger_mode: {mode} trigger_timeout_ms: {timeout_ms} {trigger} }}"
+
+
 class Consumer:
     def __init__(self, port):
         self.port = port
@@ -61,6 +67,19 @@ class Consumer:
         await self.call("DisableTracing")
         assert not (await self.ended).error
         return await self.read()
+
+    async def clone(self, fd=None, **fields):
+        request = consumer_pb2.Clone(**fields)
+        return await self.port.call("CloneSession", request, consumer_pb2.Cloned, fd=fd)
+
+    def observe(self, *types):
+        """The list that the events will be added to."""
+        seen = []
+        request = consumer_pb2.Observe(types=types)
+        self.port.stream(
+            "ObserveEvents", request, consumer_pb2.Observed, lambda it: seen.append(it.events)
+        )
+        return seen
 
     async def read(self):
         slices = await self._collect("ReadBuffers", consumer_pb2.Slices)
@@ -141,10 +160,13 @@ class RawProducer:
         self = cls(await Client(await sockets.connect(socket_name), peer).require("ProducerPort"))
         hello = producer_pb2.Hello(producer_name=producer_name)
         await self.port.call("InitializeConnection", hello, producer_pb2.Welcome)
+        await self.register(**descriptor)
+        return self
+
+    async def register(self, **descriptor):
         self.port.stream("GetAsyncCommand", Empty(), producer_pb2.Command, self.commands.append)
         source = {"name": "test.numbers", "no_flush": True} | descriptor
         await self.port.call("RegisterDataSource", producer_pb2.Registration(source=source), Empty)
-        return self
 
     def received(self, kind):
         return [getattr(it, kind) for it in self.commands if it.HasField(kind)]
@@ -157,6 +179,9 @@ class RawProducer:
     async def commit(self, buffer, *inline):
         listed = [{"target_buffer": buffer, "data": it} for it in inline]
         await self.port.call("CommitData", producer_pb2.Commit(chunks=listed), Empty)
+
+    async def trigger(self, *names):
+        await self.port.call("ActivateTriggers", producer_pb2.Triggers(names=names), Empty)
 
     async def sync(self):
         await self.port.call("Sync", Empty(), Empty)

@@ -25,6 +25,15 @@ def free_port():
         return listener.getsockname()[1]
 
 
+def ahead(seconds):
+    """A prefix for a command whose boot clock is so far ahead."""
+    as_root = [] if os.geteuid() == 0 else ["--map-root-user"]
+    prefix = ["unshare", *as_root, "--time", f"--boottime={seconds}", "--fork", "--kill-child"]
+    if subprocess.run([*prefix, "true"], check=False).returncode and not os.environ.get("CI"):
+        pytest.skip("this user cannot make a time namespace")
+    return prefix
+
+
 def until(check, timeout=30):
     deadline = time.monotonic() + timeout
     while not (value := check()):

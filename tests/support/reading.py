@@ -2,6 +2,7 @@
 
 from collections import Counter
 
+from fleettrace_host._packets import Stamper
 from fleettrace_host.machines import Machine
 from fleettrace_host.sequences import Sequence
 from fleettrace_host.tallies import Tally
@@ -12,7 +13,7 @@ class Reader:
     def __init__(self):
         self.tally = Tally(Machine(1, "node"))
         self.runs = []
-        self.sequence = Sequence(b"", self.tally, Counter(), self.runs.append)
+        self.sequence = Sequence(Stamper(b""), self.tally, Counter(), self.runs.append)
 
     def add(self, *pieces, complete=True):
         for piece in pieces:

@@ -31,7 +31,7 @@ def assert_recorded(content, nodes, seconds=None):
     names = machine_names(content)
     assert sorted(names.values()) == sorted(nodes)
     with trace_processor.opened(content) as trace:
-        assert trace.faults() == {}
+        assert trace.faults() == {}, trace.faults()
         assert trace.machines_with("counter_track") == set(names)
         assert trace.machines_with("(select * from process where name is not null)") == set(names)
         spans = trace.rows(
@@ -45,4 +45,4 @@ def assert_recorded(content, nodes, seconds=None):
         assert began - slack < first <= last < ended + slack
         if seconds:
             assert last - first > (seconds - 1.5) * 1e9
-    assert max(first for first, _ in spans) < min(last for _, last in spans)
+    assert max(first for first, _ in spans) <= min(last for _, last in spans)

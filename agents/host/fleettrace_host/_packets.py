@@ -8,67 +8,88 @@ indexing only.
 import cython
 from cython.cimports.libc.string import memcpy
 
-_INVALID = cython.declare(cython.int, -1)
-_VALID = cython.declare(cython.int, 0)
-_VALID_AFTER_GAP = cython.declare(cython.int, 1)
+# What `_inspect` finds, as bits.
+_INVALID = cython.declare(cython.int, 1)
+_DROPPED_BEFORE = cython.declare(cython.int, 2)
+_FIRST = cython.declare(cython.int, 4)
+_TIMESTAMP = cython.declare(cython.int, 8)
+_OWN_CLOCK = cython.declare(cython.int, 16)
+_DEFAULTS = cython.declare(cython.int, 32)
 
 
-def stamp(
-    chunk: bytes, offset: cython.Py_ssize_t, count: cython.int, trailer: bytes
-) -> tuple[bytes, int, int, int, int, int, int]:
-    """Check `count` whole packets from `offset` on, append `trailer` to each, and frame them.
+@cython.cclass
+class Stamper:
+    """For one sequence. `clock` follows `trusted` where nothing else names a packet's clock."""
 
-    Returns the output; the packets in it; the offset reached; how many fragments were left
-    unread, because a size was wrong; the number and the bytes of invalid packets; and the number
-    of packets whose producer says that it dropped data before them.
-    """
-    length: cython.Py_ssize_t = len(chunk)
-    trailer_length: cython.Py_ssize_t = len(trailer)
-    if not 0 <= offset <= length or count < 0:
-        raise ValueError("the offset or the count is out of range")
-    # A packet grows by its trailer, a tag and at most five bytes of length.
-    scratch = bytearray(length - offset + count * (trailer_length + 6))
-    out: cython.p_char = scratch
-    source: cython.p_char = chunk
-    suffix: cython.p_char = trailer
-    written: cython.Py_ssize_t = 0
-    packets: cython.int = 0
-    invalid: cython.int = 0
-    invalid_bytes: cython.Py_ssize_t = 0
-    gaps: cython.int = 0
-    size = cython.declare(cython.ulonglong, 0)
-    start: cython.Py_ssize_t
-    verdict: cython.int
-    rest: cython.ulonglong
+    _suffix: bytes
+    _trusted_length: cython.Py_ssize_t
+    _has_defaults: cython.int
 
-    while count:
-        start = _varint(chunk, offset, min(offset + 4, length), cython.address(size))
-        if start < 0 or size > cython.cast(cython.ulonglong, length - start):
-            break
-        count -= 1
-        offset = start + size
-        if not size:
-            continue
-        verdict = _inspect(chunk, start, offset)
-        if verdict == _INVALID:
-            invalid += 1
-            invalid_bytes += size
-            continue
-        gaps += verdict
-        packets += 1
-        out[written] = 0x0A  # Trace.packet
-        written += 1
-        rest = size + trailer_length
-        while rest > 0x7F:
-            out[written] = rest & 0x7F | 0x80
+    def __init__(self, trusted: bytes, clock: bytes = b"") -> None:
+        self._suffix = trusted + clock
+        self._trusted_length = len(trusted)
+        self._has_defaults = 0
+
+    def stamp(
+        self, chunk: bytes, offset: cython.Py_ssize_t, count: cython.int
+    ) -> tuple[bytes, int, int, int, int, int, int]:
+        """Check `count` whole packets from `offset` on, append the trailer to each, and frame them.
+
+        Returns the output; the packets in it; the offset reached; how many fragments were left
+        unread, because a size was wrong; the number and the bytes of invalid packets; and the
+        number of packets whose producer says that it dropped data before them.
+        """
+        length: cython.Py_ssize_t = len(chunk)
+        trailer_length: cython.Py_ssize_t
+        if not 0 <= offset <= length or count < 0:
+            raise ValueError("the offset or the count is out of range")
+        # A packet grows by its trailer, a tag and at most five bytes of length.
+        scratch = bytearray(length - offset + count * (len(self._suffix) + 6))
+        out: cython.p_char = scratch
+        source: cython.p_char = chunk
+        suffix: cython.p_char = self._suffix
+        written: cython.Py_ssize_t = 0
+        packets: cython.int = 0
+        invalid: cython.int = 0
+        invalid_bytes: cython.Py_ssize_t = 0
+        gaps: cython.int = 0
+        size = cython.declare(cython.ulonglong, 0)
+        start: cython.Py_ssize_t
+        found: cython.int
+        rest: cython.ulonglong
+
+        while count:
+            start = _varint(chunk, offset, min(offset + 4, length), cython.address(size))
+            if start < 0 or size > cython.cast(cython.ulonglong, length - start):
+                break
+            count -= 1
+            offset = start + size
+            if not size:
+                continue
+            found = _inspect(chunk, start, offset)
+            if found & _INVALID:
+                invalid += 1
+                invalid_bytes += size
+                continue
+            gaps += found & (_DROPPED_BEFORE | _FIRST) == _DROPPED_BEFORE
+            self._has_defaults |= found & _DEFAULTS
+            trailer_length = self._trusted_length
+            if found & (_TIMESTAMP | _OWN_CLOCK) == _TIMESTAMP and not self._has_defaults:
+                trailer_length = len(self._suffix)
+            packets += 1
+            out[written] = 0x0A  # Trace.packet
             written += 1
-            rest >>= 7
-        out[written] = rest
-        memcpy(out + written + 1, source + start, size)
-        written += 1 + size
-        memcpy(out + written, suffix, trailer_length)
-        written += trailer_length
-    return out[:written], packets, offset, count, invalid, invalid_bytes, gaps
+            rest = size + trailer_length
+            while rest > 0x7F:
+                out[written] = rest & 0x7F | 0x80
+                written += 1
+                rest >>= 7
+            out[written] = rest
+            memcpy(out + written + 1, source + start, size)
+            written += 1 + size
+            memcpy(out + written, suffix, trailer_length)
+            written += trailer_length
+        return out[:written], packets, offset, count, invalid, invalid_bytes, gaps
 
 
 @cython.cfunc
@@ -79,8 +100,7 @@ def _inspect(data: bytes, position: cython.Py_ssize_t, end: cython.Py_ssize_t) -
     value = cython.declare(cython.ulonglong, 0)
     field: cython.ulonglong
     wire_type: cython.int
-    dropped: cython.bint = False
-    first: cython.bint = False
+    found: cython.int = 0
     while position < end:
         position = _varint(data, position, end, cython.address(tag))
         field = tag >> 3
@@ -99,15 +119,27 @@ def _inspect(data: bytes, position: cython.Py_ssize_t, end: cython.Py_ssize_t) -
                 if value > cython.cast(cython.ulonglong, end - position):
                     return _INVALID
                 position += value
-            elif field == 42:  # previous_packet_dropped
-                dropped = value != 0
-            elif field == 87:  # first_packet_on_sequence
-                first = value != 0
+            found |= _meaning(field, value)
         else:
             return _INVALID
-    if position != end:
-        return _INVALID
-    return _VALID_AFTER_GAP if dropped and not first else _VALID
+    return found if position == end else _INVALID
+
+
+@cython.cfunc
+@cython.inline
+@cython.exceptval(check=False)
+def _meaning(field: cython.ulonglong, value: cython.ulonglong) -> cython.int:
+    if field == 8:  # timestamp
+        return _TIMESTAMP
+    if field in (58, 5, 51):  # timestamp_clock_id, and Chrome's packets, which imply another clock
+        return _OWN_CLOCK
+    if field == 59:  # trace_packet_defaults, which can name the clock of all that follow
+        return _DEFAULTS
+    if field == 42 and value:  # previous_packet_dropped
+        return _DROPPED_BEFORE
+    if field == 87 and value:  # first_packet_on_sequence
+        return _FIRST
+    return 0
 
 
 @cython.cfunc

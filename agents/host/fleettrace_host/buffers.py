@@ -3,13 +3,14 @@
 Packets are checked and stamped on the way in, so reading is only joining.
 """
 
+import dataclasses
 from collections import Counter, deque
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 from fleettrace.messages import TraceConfig
 from fleettrace_host import encoding
-from fleettrace_host.sequences import Run
-from fleettrace_host.tallies import Cause
+from fleettrace_host.sequences import Origin, Run
+from fleettrace_host.tallies import Cause, Tally
 
 _RUN_COST = 128
 """What Python spends on keeping a run, beyond its bytes."""
@@ -44,15 +45,15 @@ class Buffer:
             self._shut = bool(self._runs)
         if self._shut or cost > self.capacity:
             self.stats["chunks_discarded"] += 1
-            run.sequence.tally.lose(Cause.BUFFER_FULL, run.packets, len(run.data))
-            run.sequence.after_gap = True
+            run.lose(Cause.BUFFER_FULL)
+            run.origin.after_gap = True
             return
         while self._size + cost > self.capacity:
             self._evict()
         self._runs.append(run)
         self._size += cost
         self.stats["bytes_written"] += len(run.data)
-        run.sequence.tally.received += len(run.data)
+        run.origin.tally.received += len(run.data)
         if self._size * 4 > self.capacity:
             self._on_filling()
 
@@ -63,9 +64,9 @@ class Buffer:
             run = self._pop()
             limit -= len(run.data)
             self.stats["bytes_read"] += len(run.data)
-            if run.after_gap or run.sequence.evicted:
+            if run.after_gap or run.origin.evicted:
                 run.data = encoding.mark_after_gap(run.data)
-                run.sequence.evicted = False
+                run.origin.evicted = False
             taken.append(run)
         self._shut = self._shut and not taken
         return taken
@@ -75,7 +76,25 @@ class Buffer:
         while self._runs:
             run = self._pop()
             self.stats["chunks_discarded"] += 1
-            run.sequence.tally.lose(cause, run.packets, len(run.data))
+            run.lose(cause)
+
+    def clear(self) -> None:
+        """Drop what is here, as the config has asked."""
+        while self._runs:
+            self._pop().origin.evicted = True
+        self._shut = False
+
+    def copy_from(self, other: "Buffer", tallies: Mapping[Tally, Tally]) -> None:
+        """The bytes are shared. `tallies` leads from the other's session to this one's."""
+        origins: dict[Origin, Origin] = {}
+        for run in other._runs:
+            if run.origin not in origins:
+                origins[run.origin] = dataclasses.replace(
+                    run.origin, tally=tallies[run.origin.tally]
+                )
+            self._runs.append(Run(origins[run.origin], run.data, run.packets, run.after_gap))
+        self._size = other._size
+        self.stats = other.stats.copy()
 
     def _pop(self) -> Run:
         run = self._runs.popleft()
@@ -86,5 +105,5 @@ class Buffer:
         run = self._pop()
         self.stats["chunks_overwritten"] += 1
         self.stats["bytes_overwritten"] += len(run.data)
-        run.sequence.tally.lose(self._eviction, run.packets, len(run.data))
-        run.sequence.evicted = True
+        run.lose(self._eviction)
+        run.origin.evicted = True

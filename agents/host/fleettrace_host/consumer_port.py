@@ -1,131 +1,168 @@
-"""ConsumerPort: one client's session, from enabling it to reading it back."""
+"""ConsumerPort: the methods by which a client works its one session."""
 
 import asyncio
+import contextlib
 import os
-from collections.abc import Coroutine, Iterable, Iterator
+from collections.abc import Coroutine, Iterator
 from typing import Any
 
 from fleettrace import configs, waiting
-from fleettrace.ipc.channels import Channel, SocketChannel
-from fleettrace.ipc.framing import MAX_PAYLOAD, ProtocolError
-from fleettrace.ipc.server import Call, Peer, Port, method
-from fleettrace.messages import TraceConfig
+from fleettrace.configs import ConfigError
+from fleettrace.ipc.channels import Channel
+from fleettrace.ipc.framing import ProtocolError
+from fleettrace.ipc.server import Call, Peer, Port, checked_name, method
+from fleettrace.messages import TraceConfig, TracePacket, Trigger
 from fleettrace.wire import consumer_pb2 as wire
 from fleettrace.wire.frame_pb2 import Empty
-from fleettrace_host import encoding, instances, service_state
+from fleettrace_host import dispatch, encoding, observing, service_state, slicing
+from fleettrace_host.outlets import Outlet, Outlets
 from fleettrace_host.readback import Readback
-from fleettrace_host.service import Service
-from fleettrace_host.session import End, Session
-from fleettrace_host.trace_file import TraceFile
+from fleettrace_host.session import End
 
 _READ_BATCH = 1 << 20
-_SLICE_OVERHEAD = 12
 _MAX_OPEN_CALLS = 64
 _STALL_TIMEOUT = 300.0
-_OBSERVED_STATES = {
-    instances.State.STARTED: wire.Observed.Events.InstanceState.STARTED,
-    instances.State.STOPPED: wire.Observed.Events.InstanceState.STOPPED,
-}
+_TAKEN = "this connection has a session: call FreeBuffers first"
 
 
 class ConsumerPort(Port):
-    def __init__(self, service: Service, channel: Channel, peer: Peer) -> None:
+    def __init__(self, outlets: Outlets, channel: Channel, peer: Peer) -> None:
         super().__init__(channel, peer)
-        self._service = service
-        self._readback: Readback | None = None
-        self._observer: Call | None = None
-        self._observed: set[int] = set()
+        self._outlets = outlets
+        self._outlet: Outlet | None = None
+        self._observer = observing.Observer()
         self._tasks: set[asyncio.Task[None]] = set()
         self._reading = asyncio.Lock()
 
     def disconnected(self) -> None:
-        self._drop_session()
+        self._free_session()
         for task in self._tasks:
             task.cancel()
 
     @method("EnableTracing", wire.Enable)
     def _enable(self, enable: wire.Enable, call: Call) -> None:
-        config = TraceConfig.FromString(enable.trace_config)
-        fd = self.channel.take_fd() if config.write_into_file else None
         try:
-            if self._readback:
-                raise configs.ConfigError("this connection has a session: call FreeBuffers first")
-            if config.write_into_file and fd is None and not config.output_path:
-                raise configs.ConfigError("write_into_file: no file descriptor came with it")
-            session = self._service.enable(config, self.peer.uid)
-        except configs.ConfigError as error:
-            if fd is not None:
-                os.close(fd)
+            if not enable.only_wait:
+                config = TraceConfig.FromString(enable.trace_config)
+                with _closing(self.channel.take_fd()) as fd:
+                    if self._outlet:
+                        raise ConfigError(_TAKEN)
+                    self._hold(self._outlets.enable(config, self.peer.uid, fd))
+        except ConfigError as error:
             call.reply(wire.Ended(disabled=True, error=str(error)))
             return
-        self._readback = Readback(self._service, session)
-        session.on_instance_change = self._tell_state
-        for instance in session.instances.values():
-            self._tell_state(instance)
-        self._background(self._tell_all_started(session))
-        # Not one of this port's tasks: the file is finished even if the client goes away.
-        waiting.spawn(_see_out(self._readback, fd, call))
+        self._background(self._tell_end(self._outlet, call))
 
     @method("StartTracing", Empty)
     def _start(self, _: Empty, call: Call) -> None:
-        if self._readback:
-            self._readback.session.start()
+        if self._outlet:
+            self._outlet.session.start()
         call.reply()
+
+    @method("ChangeTraceConfig", wire.Config)
+    def _change(self, change: wire.Config, call: Call) -> None:
+        session = self._outlet.session if self._outlet else None
+        if session and dispatch.refilter(
+            session.config, TraceConfig.FromString(change.trace_config)
+        ):
+            self._outlets.service.offer_all(session)
+            call.reply()
+        else:
+            call.reject()
 
     @method("DisableTracing", Empty)
     def _disable(self, _: Empty, call: Call) -> None:
-        if self._readback:
-            self._readback.session.stop(End.STOPPED)
+        if self._outlet:
+            self._outlet.session.stop(End.STOPPED)
         call.reply()
 
     @method("FreeBuffers", Empty)
     def _free(self, _: Empty, call: Call) -> None:
-        self._drop_session()
+        self._free_session()
         call.reply()
 
     @method("Flush", wire.Flush)
     def _flush(self, flush: wire.Flush, call: Call) -> None:
-        async def answer(readback: Readback | None) -> None:
-            if readback and not await readback.session.flush(flush.timeout_ms, flush.flags):
+        async def answer(outlet: Outlet | None) -> None:
+            if outlet and not await outlet.session.flush(flush.timeout_ms, flush.flags):
                 call.reply()
             else:
                 call.reject()
 
-        self._background(answer(self._readback))
+        self._background(answer(self._outlet))
 
     @method("ReadBuffers", Empty)
     def _read(self, _: Empty, call: Call) -> None:
-        if self._readback and not self._readback.session.config.write_into_file:
-            self._background(self._send_trace(self._readback, call))
+        if self._outlet and not self._outlet.file:
+            self._background(self._send_trace(self._outlet.readback, call))
         else:
             call.reply()
 
+    @method("Detach", wire.Key)
+    def _detach(self, key: wire.Key, call: Call) -> None:
+        if self._outlet and self._outlets.detach(self._outlet, checked_name(key.key, "key")):
+            self._hold(None)
+            call.reply()
+        else:
+            call.reject()
+
+    @method("Attach", wire.Key)
+    def _attach(self, key: wire.Key, call: Call) -> None:
+        if not self._outlet and (outlet := self._outlets.attach(self.peer.uid, key.key)):
+            call.reply(wire.Config(trace_config=outlet.session.config.SerializeToString()))
+            self._hold(outlet)
+        else:
+            call.reject()
+
+    @method("CloneSession", wire.Clone)
+    def _clone(self, clone: wire.Clone, call: Call) -> None:
+        async def answer() -> None:
+            with _closing(self.channel.take_fd()) as fd:
+                try:
+                    outlet = await self._outlets.clone(
+                        clone.session_id,
+                        clone.unique_session_name,
+                        self.peer.uid,
+                        fd,
+                        _cause(clone),
+                    )
+                    if self._outlet:
+                        self._outlets.free(outlet)
+                        raise ConfigError(_TAKEN)
+                except ConfigError as error:
+                    call.reply(wire.Cloned(success=False, error=str(error)))
+                    return
+            self._hold(outlet)
+            await outlet.finished.wait()
+            msb, lsb = outlet.session.uuid
+            call.reply(
+                wire.Cloned(
+                    success=not outlet.error,
+                    error=outlet.error,
+                    uuid_msb=msb,
+                    uuid_lsb=lsb,
+                    written_into_file=outlet.file is not None,
+                )
+            )
+
+        self._background(answer())
+
     @method("GetTraceStats", Empty)
     def _stats(self, _: Empty, call: Call) -> None:
-        if self._readback:
-            call.reply(wire.Stats(trace_stats=self._readback.stats().SerializeToString()))
+        if self._outlet:
+            call.reply(wire.Stats(trace_stats=self._outlet.readback.stats().SerializeToString()))
         else:
             call.reject()
 
     @method("ObserveEvents", wire.Observe)
     def _observe(self, observe: wire.Observe, call: Call) -> None:
-        if self._observer:
-            self._observer.reply()
-        self._observer, self._observed = call, set(observe.types)
-        if not observe.types:
-            self._observer = None
-            call.reply()
-        elif self._readback:
-            session = self._readback.session
-            for instance in session.instances.values():
-                self._tell_state(instance)
-            if session.all_started.is_set():
-                self._tell(wire.ALL_STARTED, wire.Observed.Events(all_started=True))
+        self._observer.ask(set(observe.types), call)
 
     @method("QueryServiceState", wire.Query)
     def _query(self, query: wire.Query, call: Call) -> None:
         async def answer() -> None:
-            for part in service_state.describe(self._service, query.sessions_only):
+            service = self._outlets.service
+            for part in service_state.describe(service, self.peer.uid, query.sessions_only):
                 await self._reply_paced(call, wire.State(tracing_service_state=part))
             call.reply()
 
@@ -134,10 +171,14 @@ class ConsumerPort(Port):
     @method("QueryCapabilities", Empty)
     def _capabilities(self, _: Empty, call: Call) -> None:
         offered = wire.Capable.Capabilities(
-            has_query_capabilities=True,
-            observable_events=[wire.INSTANCE_STATES, wire.ALL_STARTED],
+            has_query_capabilities=True, observable_events=observing.TYPES, has_clone_session=True
         )
         call.reply(wire.Capable(capabilities=offered))
+
+    async def _tell_end(self, outlet: Outlet | None, enable: Call) -> None:
+        if outlet:
+            await outlet.finished.wait()
+        enable.reply(wire.Ended(disabled=True, error=(outlet and outlet.error) or None))
 
     async def _send_trace(self, readback: Readback, call: Call) -> None:
         compress = configs.is_compressed(readback.session.config)
@@ -146,80 +187,55 @@ class ConsumerPort(Port):
             while not last:
                 pieces = [readback.preface()]
                 for run in readback.runs(_READ_BATCH):
-                    run.sequence.tally.delivered.add(run.packets, len(run.data))
+                    run.deliver()
                     pieces.append(run.data)
                 last = readback.drained
                 if last and readback.session.ended.is_set():
                     pieces.append(readback.closing())
                 data = await asyncio.to_thread(encoding.join, pieces, compress)
-                for slices in _sliced(encoding.unframe(data)):
+                for slices in slicing.sliced(encoding.unframe(data)):
                     await self._reply_paced(call, slices)
         call.reply()
 
     async def _reply_paced(self, call: Call, result: wire.Slices | wire.State) -> None:
         call.reply(result, more=True)
-        assert isinstance(self.channel, SocketChannel)
         try:
             await asyncio.wait_for(self.channel.drained(), _STALL_TIMEOUT)
         except TimeoutError:
             self.channel.close("the consumer has stopped reading")
 
-    async def _tell_all_started(self, session: Session) -> None:
-        await waiting.any_of(session.all_started, session.ended, timeout=None)
-        if session.all_started.is_set():
-            self._tell(wire.ALL_STARTED, wire.Observed.Events(all_started=True))
+    def _hold(self, outlet: Outlet | None) -> None:
+        self._outlet = outlet
+        self._observer.watch(outlet.session if outlet else None)
 
-    def _tell_state(self, instance: instances.Instance) -> None:
-        if state := _OBSERVED_STATES.get(instance.state):
-            change = wire.Observed.Events.InstanceState(
-                producer_name=instance.producer.name, source_name=instance.source.name, state=state
-            )
-            self._tell(wire.INSTANCE_STATES, wire.Observed.Events(instance_states=[change]))
-
-    def _tell(self, kind: int, events: wire.Observed.Events) -> None:
-        if self._observer and kind in self._observed:
-            self._observer.reply(wire.Observed(events=events), more=True)
-
-    def _drop_session(self) -> None:
-        if self._readback:
-            self._service.free(self._readback.session)
-            self._readback = None
+    def _free_session(self) -> None:
+        if self._outlet:
+            self._outlets.free(self._outlet)
+            self._hold(None)
 
     def _background(self, work: Coroutine[Any, Any, None]) -> None:
         if len(self._tasks) >= _MAX_OPEN_CALLS:
             work.close()
             raise ProtocolError(f"a consumer has more than {_MAX_OPEN_CALLS} calls open")
-        task = waiting.spawn(work)
-        self._tasks.add(task)
-        task.add_done_callback(self._tasks.discard)
+        waiting.spawn(work, among=self._tasks)
 
 
-async def _see_out(readback: Readback, fd: int | None, enable: Call) -> None:
-    """Answer EnableTracing once the session is over and its file, if it has one, is whole."""
-    error = ""
-    if fd is None:
-        await readback.session.ended.wait()
-    else:
-        file = TraceFile(readback, fd)
-        try:
-            await file.follow()
-        finally:
+@contextlib.contextmanager
+def _closing(fd: int | None) -> Iterator[int | None]:
+    try:
+        yield fd
+    finally:
+        if fd is not None:
             os.close(fd)
-        error = file.error
-    enable.reply(wire.Ended(disabled=True, error=error or None))
 
 
-def _sliced(packets: Iterable[bytes]) -> Iterator[wire.Slices]:
-    reply, room = wire.Slices(), MAX_PAYLOAD
-    for packet in packets:
-        position = 0
-        while position < len(packet):
-            if room <= _SLICE_OVERHEAD:
-                yield reply
-                reply, room = wire.Slices(), MAX_PAYLOAD
-            piece = packet[position : position + room - _SLICE_OVERHEAD]
-            position += len(piece)
-            room -= len(piece) + _SLICE_OVERHEAD
-            reply.slices.add(data=piece, ends_packet=position == len(packet))
-    if reply.slices:
-        yield reply
+def _cause(clone: wire.Clone) -> TracePacket | None:
+    if not clone.trigger_name:
+        return None
+    trigger = Trigger(
+        trigger_name=checked_name(clone.trigger_name, "trigger name"),
+        producer_name=checked_name(clone.trigger_producer_name, "producer name"),
+        trusted_producer_uid=clone.trigger_producer_uid,
+        stop_delay_ms=clone.trigger_delay_ms,
+    )
+    return TracePacket(timestamp=clone.trigger_time, clone_snapshot_trigger=trigger)

@@ -1,8 +1,8 @@
 """Which producers a TraceConfig asks for."""
 
 import re
-from collections.abc import Iterator
 
+from fleettrace import configs
 from fleettrace.messages import TraceConfig
 from fleettrace_host.machines import HOST_ID, Machine
 
@@ -12,16 +12,15 @@ class Dispatch:
         self._all_machines = config.trace_all_machines
         self._entries = [(it, frozenset(it.machine_name_filter)) for it in config.data_sources]
 
-    def entries_for(
-        self, machine: Machine, producer_name: str, source_name: str
-    ) -> Iterator[TraceConfig.DataSource]:
-        for entry, machine_names in self._entries:
-            if (
-                entry.config.name == source_name
-                and self._wants_machine(machine_names, machine)
-                and _wants_producer(entry, producer_name)
-            ):
-                yield entry
+    def entries_for(self, machine: Machine, producer_name: str, source_name: str) -> list[int]:
+        """As indexes into the config's data_sources."""
+        return [
+            index
+            for index, (entry, machine_names) in enumerate(self._entries)
+            if entry.config.name == source_name
+            and self._wants_machine(machine_names, machine)
+            and _wants_producer(entry, producer_name)
+        ]
 
     def sources_for(self, machine_name: str) -> set[str]:
         """The data sources whose filter names this machine."""
@@ -39,3 +38,17 @@ def _wants_producer(entry: TraceConfig.DataSource, name: str) -> bool:
     if not names and not patterns:
         return True
     return name in names or any(re.fullmatch(pattern, name) for pattern in patterns)
+
+
+def refilter(config: TraceConfig, wanted: TraceConfig) -> bool:
+    """Take over the producer filters, which are all that can change in a running session."""
+    try:
+        configs.check(wanted)
+    except configs.ConfigError:
+        return False
+    if [it.config for it in wanted.data_sources] != [it.config for it in config.data_sources]:
+        return False
+    for new, entry in zip(wanted.data_sources, config.data_sources, strict=True):
+        entry.producer_name_filter[:] = new.producer_name_filter
+        entry.producer_name_regex_filter[:] = new.producer_name_regex_filter
+    return True

@@ -1,14 +1,18 @@
 """Which ports each kind of socket offers."""
 
+import socket
 from contextlib import AbstractContextManager
 from functools import partial
 
-from fleettrace.ipc import link, producer_port, sockets
-from fleettrace.ipc.channels import Channel
+from fleettrace import producer
+from fleettrace.ipc import link, producer_port, relay_port, sockets
+from fleettrace.ipc.channels import Channel, SocketChannel
 from fleettrace.ipc.server import PortFactory, Server
 from fleettrace_host.consumer_port import ConsumerPort
+from fleettrace_host.metatrace import MetatraceSource
+from fleettrace_host.outlets import Outlets
 from fleettrace_host.producers import Producer
-from fleettrace_host.relay_port import RelayPort
+from fleettrace_host.relay_port import Relay
 from fleettrace_host.service import Service
 
 
@@ -19,11 +23,18 @@ def for_producers(service: Service, name: str, *, relays: bool) -> AbstractConte
         Server(channel, ports)
 
     if relays:
-        ports["RelayPort"] = partial(RelayPort, service)
+        ports[relay_port.SERVICE] = partial(Relay, service)
         ports[link.SERVICE] = partial(link.LinkPort, accept)
     return sockets.serving(name, accept)
 
 
-def for_consumers(service: Service, name: str) -> AbstractContextManager[None]:
-    ports = {"ConsumerPort": partial(ConsumerPort, service)}
+def for_consumers(outlets: Outlets, name: str) -> AbstractContextManager[None]:
+    ports = {"ConsumerPort": partial(ConsumerPort, outlets)}
     return sockets.serving(name, lambda channel: Server(channel, ports))
+
+
+async def serve_builtin_producer(service: Service) -> None:
+    """The service's own data source is an ordinary producer, at the far end of a socket pair."""
+    near, far = map(SocketChannel, socket.socketpair())
+    Server(near, {producer_port.SERVICE: partial(Producer, service)})
+    await producer.Producer("traced", [MetatraceSource]).serve(far)

@@ -7,6 +7,9 @@ from collections.abc import Container, Iterable
 from fleettrace_host.instances import Instance
 from fleettrace_host.producers import Producer
 
+# Flush flags: the service as the initiator, and its reason.
+PERIODIC, STOPPING, CLONING = (1 << 4 | reason for reason in (1, 2, 3))
+
 
 def by_producer(instances: Iterable[Instance]) -> dict[Producer, list[Instance]]:
     grouped = defaultdict(list)
@@ -22,7 +25,7 @@ async def flush(
     running = by_producer(it for it in instances if it.running)
     asked = {}
     for producer, theirs in running.items():
-        if flushable := [it for it in theirs if not it.source.no_flush]:
+        if flushable := [it for it in theirs if producer.needs_flush(it.source)]:
             asked[producer.flush([it.id for it in flushable], flags)] = flushable
     try:
         silent = (await asyncio.wait(asked, timeout=timeout))[1] if asked else set()

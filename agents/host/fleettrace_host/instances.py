@@ -23,12 +23,15 @@ class Instance:
         instance_id: int,
         producer: Producer,
         source: wire.Descriptor,
+        entry: int,
         config: wire.SourceConfig,
         on_change: Callable[["Instance"], None],
     ) -> None:
         self.id = instance_id
         self.producer = producer
         self.source = source
+        self.entry = entry
+        """Which of the config's data_sources asked for it."""
         self.state = State.CONFIGURED
         self._message = wire.Command.Instance(instance_id=instance_id, config=config)
         self._on_change = on_change

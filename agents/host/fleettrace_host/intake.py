@@ -2,13 +2,18 @@
 
 from collections.abc import Callable
 
+from fleettrace import clocks
 from fleettrace.ipc.server import Peer
 from fleettrace.messages import TracePacket
 from fleettrace.shm import chunks
 from fleettrace.wire.producer_pb2 import Commit
+from fleettrace_host._packets import Stamper
 from fleettrace_host.buffers import Buffer
 from fleettrace_host.sequences import Sequence
 from fleettrace_host.tallies import Cause, Tally
+
+_BOOT_CLOCK = TracePacket(timestamp_clock_id=clocks.BOOTTIME).SerializeToString()
+"""It is the default anyway, but Trace Processor v52 aligns a remote packet only if it says so."""
 
 _REPORTED_CAUSES = {
     Commit.Loss.PRODUCER_FULL: Cause.PRODUCER_FULL,
@@ -91,8 +96,12 @@ class Intake:
             trusted_pid=self._peer.pid if self._peer.pid > 0 else None,
             machine_id=self.tally.machine.id or None,
         )
+        clock = _BOOT_CLOCK if self.tally.machine.id else b""
         sequence = self._sequences[writer_id] = Sequence(
-            trusted.SerializeToString(), self.tally, self.buffer.stats, self.buffer.append
+            Stamper(trusted.SerializeToString(), clock),
+            self.tally,
+            self.buffer.stats,
+            self.buffer.append,
         )
         return sequence
 

@@ -3,44 +3,11 @@
 import hashlib
 import weakref
 from dataclasses import dataclass
-from typing import NamedTuple
 
-from fleettrace.clocks import BOOTTIME, Snapshot
+from fleettrace.clocks import Exchange
 from fleettrace.ipc.server import Peer
 
 HOST_ID = 0
-_STALE_NS = 20 * 10**9
-
-
-class Reading(NamedTuple):
-    """A relay's clocks as it sent a message, and the host's as that arrived."""
-
-    remote: Snapshot
-    host: Snapshot
-
-
-class Exchange(NamedTuple):
-    """Two readings with one reply between them. Offsets are remote minus host, in nanoseconds."""
-
-    ping: Reading
-    update: Reading
-
-    @property
-    def offset(self) -> int:
-        """What Trace Processor will make of it: the mean of the two round trips' midpoints."""
-        remote1, host1, remote2, host2 = self._times()
-        return ((remote1 + remote2) // 2 - host1 + remote2 - (host1 + host2) // 2) // 2
-
-    @property
-    def error(self) -> int:
-        """How far off that can be, given only that no message arrived before it was sent."""
-        remote1, host1, remote2, host2 = self._times()
-        lowest, highest = max(remote1 - host1, remote2 - host2), remote2 - host1
-        return max(abs(self.offset - lowest), abs(highest - self.offset))
-
-    def _times(self) -> tuple[int, int, int, int]:
-        (remote1, host1), (remote2, host2) = self
-        return remote1[BOOTTIME], host1[BOOTTIME], remote2[BOOTTIME], host2[BOOTTIME]
 
 
 @dataclass(eq=False)
@@ -49,16 +16,7 @@ class Machine:
     name: str
     system_info: bytes = b""
     exchange: Exchange | None = None
-    """The least delayed recent one. Trace Processor averages all it is given, so it gets one."""
-
-    def consider(self, exchange: Exchange) -> None:
-        best = self.exchange
-        if (
-            best is None
-            or exchange.error <= best.error
-            or exchange.ping.host[BOOTTIME] - best.ping.host[BOOTTIME] > _STALE_NS
-        ):
-            self.exchange = exchange
+    """Trace Processor averages all that it is given, so it gets only the best."""
 
 
 class Machines:

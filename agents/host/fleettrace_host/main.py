@@ -10,9 +10,10 @@ import asyncio
 import contextlib
 import logging
 
-from fleettrace import daemon, machine
+from fleettrace import daemon, machine, waiting
 from fleettrace.ipc import addresses, sockets
 from fleettrace_host import endpoints
+from fleettrace_host.outlets import Outlets
 from fleettrace_host.service import Service
 
 log = logging.getLogger(__name__)
@@ -28,28 +29,43 @@ def main(argv: list[str]) -> int:
         help="let relays on other machines join, on every producer socket",
     )
     flags.add_argument(
+        "--enable-relay-endpoint-on",
+        metavar="SOCKET",
+        action="append",
+        default=[],
+        help="the same, on this one of the producer sockets only; repeat for more",
+    )
+    daemon.add_background_flag(flags)
+    flags.add_argument(
         "--set-socket-permissions",
         metavar=_PERMISSIONS,
         type=daemon.colon_separated(_PERMISSIONS),
         help="the group and the octal mode of the producer and the consumer sockets",
     )
     args = flags.parse_args(argv)
+    producer_names = addresses.producer_socket().split(",")
+    consumer_name = addresses.consumer_socket()
+    for name in args.enable_relay_endpoint_on:
+        if name not in producer_names:
+            flags.error(f"--enable-relay-endpoint-on: {name} is not in PERFETTO_PRODUCER_SOCK_NAME")
 
     async def serve(terminating: asyncio.Event) -> None:
         service = Service(machine.name())
-        producer_names = addresses.producer_socket().split(",")
-        consumer_name = addresses.consumer_socket()
+        outlets = Outlets(service)
         with contextlib.ExitStack() as stack:
             for name in producer_names:
-                stack.enter_context(
-                    endpoints.for_producers(service, name, relays=args.enable_relay_endpoint)
-                )
-            stack.enter_context(endpoints.for_consumers(service, consumer_name))
+                relays = args.enable_relay_endpoint or name in args.enable_relay_endpoint_on
+                stack.enter_context(endpoints.for_producers(service, name, relays=relays))
+            stack.enter_context(endpoints.for_consumers(outlets, consumer_name))
             if permissions := args.set_socket_permissions:
                 for name in producer_names:
                     sockets.set_permissions(name, *permissions[:2])
                 sockets.set_permissions(consumer_name, *permissions[2:])
+            stack.callback(waiting.spawn(endpoints.serve_builtin_producer(service)).cancel)
             log.info("producers: %s; consumers: %s", ", ".join(producer_names), consumer_name)
+            ready()
             await terminating.wait()
+            await outlets.close()
 
-    return daemon.run(serve)
+    with daemon.backgrounded(args.background) as ready:
+        return daemon.run(serve)

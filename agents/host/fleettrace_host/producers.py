@@ -10,6 +10,7 @@ from fleettrace.ipc.channels import Channel
 from fleettrace.ipc.producer_port import ProducerPort
 from fleettrace.ipc.server import Peer
 from fleettrace.wire import producer_pb2 as wire
+from fleettrace_host import metatrace
 from fleettrace_host.intake import Intake
 
 if TYPE_CHECKING:
@@ -66,6 +67,7 @@ class Producer(ProducerPort):
         if intake := self.intakes.get(target_buffer):
             intake.retire(writer_id)
 
+    @metatrace.span("commit")
     def committed(self, commit: wire.Commit) -> None:
         for chunk in commit.chunks:
             if intake := self.intakes.get(chunk.target_buffer):
@@ -94,6 +96,10 @@ class Producer(ProducerPort):
     def instance_stopped(self, instance_id: int) -> None:
         if instance := self.instances.get(instance_id):
             instance.confirm_stop()
+
+    def triggered(self, names: list[str]) -> None:
+        for name in names:
+            self._service.triggers.activate(name, self, self._service.sessions.values())
 
     def _answer_flushes(self, upto: int) -> None:
         for flush_id, answered in self._flushes.items():

@@ -5,15 +5,15 @@ packets. So a node that joins late is placed like any other.
 """
 
 import os
-import uuid
 from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
 from fleettrace import clocks, machine
+from fleettrace.clocks import Exchange
 from fleettrace.messages import ClockSnapshot, TracePacket, TraceStats
-from fleettrace_host import encoding
-from fleettrace_host.machines import HOST_ID, Exchange, Machine
+from fleettrace_host import encoding, metatrace, triggers
+from fleettrace_host.machines import HOST_ID, Machine
 from fleettrace_host.sequences import Run
 from fleettrace_host.service import Service
 from fleettrace_host.session import SERVICE_SEQUENCE_ID, Session
@@ -28,14 +28,24 @@ class Readback:
         self._builtin = session.config.builtin_data_sources
         self._opened = False
         self._described: set[Machine] = set()
-        self._told: set[str] = set()
+        self._told: dict[str, int] = {}
+
+    def continuing(self, other: "Readback") -> None:
+        """This one's output follows the other's, so it need not repeat what that has said."""
+        self._opened = other._opened
+        self.synced = dict(other.synced)
+        self._described = set(other._described)
+        self._told = dict(other._told)
 
     def preface(self) -> bytes:
         """What the service has to say before the next `runs`."""
-        return _framed(self._preface())
+        return b"" if triggers.withholds(self.session) else _framed(self._preface())
 
+    @metatrace.span("read buffers")
     def runs(self, limit: int, *, at_least_one: bool = True) -> list[Run]:
         runs: list[Run] = []
+        if self.drained:
+            return runs
         # The buffer that was read the least goes first, so that a busy one starves no other.
         for buffer in sorted(self.session.buffers, key=lambda it: it.stats["bytes_read"]):
             taken = buffer.take(limit, at_least_one=at_least_one and not runs)
@@ -45,10 +55,14 @@ class Readback:
 
     @property
     def drained(self) -> bool:
-        return all(buffer.empty for buffer in self.session.buffers)
+        return triggers.withholds(self.session) or all(it.empty for it in self.session.buffers)
 
     def closing(self) -> bytes:
-        return _framed(iter([TracePacket(trace_stats=self.stats())]))
+        if triggers.withholds(self.session):
+            return b""
+        # Only at the very end: Trace Processor takes it to mean that no older packet will follow.
+        self.session.events["read_tracing_buffers_completed"] = clocks.now()
+        return self.preface() + _framed(iter([TracePacket(trace_stats=self.stats())]))
 
     def stats(self) -> TraceStats:
         service = self._service
@@ -75,20 +89,24 @@ class Readback:
         for known in session.tallies:
             if known.id != HOST_ID:
                 yield from self._introduction(known)
-        if not self._builtin.disable_service_events:
-            for name in [it for it in session.events if it not in self._told]:
-                self._told.add(name)
-                yield TracePacket(timestamp=session.events[name], service_event={name: True})
+        said = [
+            TracePacket(timestamp=time, service_event={name: True})
+            for name, time in session.events.items()
+            if self._told.get(name) != time
+        ]
+        self._told = dict(session.events)
+        said += session.notices
+        session.notices.clear()
+        for packet in sorted(said, key=lambda it: it.timestamp):
+            if not (packet.HasField("service_event") and self._builtin.disable_service_events):
+                yield packet
 
     def _opening(self) -> Iterator[TracePacket]:
         config = self.session.config
         yield from self._snapshot(self.session.first_snapshot)
         if not self._builtin.disable_trace_config:
             yield TracePacket(trace_config=config)
-        msb, lsb = config.trace_uuid_msb, config.trace_uuid_lsb
-        if not (msb or lsb):
-            random = uuid.uuid4().bytes
-            msb, lsb = (int.from_bytes(half, signed=True) for half in (random[:8], random[8:]))
+        msb, lsb = self.session.uuid
         yield TracePacket(trace_uuid={"msb": msb, "lsb": lsb})
         if not self._builtin.disable_system_info:
             own = machine.system_info(self._service.machines.host.name)
@@ -104,7 +122,7 @@ class Readback:
         if remote.exchange and remote not in self.synced:
             self.synced[remote] = remote.exchange
             packet = TracePacket(machine_id=remote.id)
-            for reading in remote.exchange:
+            for reading in (remote.exchange.ping, remote.exchange.update):
                 packet.remote_clock_sync.synced_clocks.add(
                     client_clocks=_clocks(reading.remote), host_clocks=_clocks(reading.host)
                 )

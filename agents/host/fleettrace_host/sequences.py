@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 from fleettrace.shm import chunks
 from fleettrace.wire.producer_pb2 import Commit
-from fleettrace_host._packets import stamp
+from fleettrace_host._packets import Stamper
 from fleettrace_host.tallies import Cause, Tally
 
 _HALF_OF_IDS = 1 << 31
@@ -21,14 +21,31 @@ _HOLDING_COST = 200
 """What Python spends on keeping a chunk or a fragment, beyond its bytes."""
 
 
+@dataclass(slots=True, eq=False)
+class Origin:
+    """What a buffer needs to know of a sequence."""
+
+    tally: Tally
+    after_gap: bool = True
+    """Mark the next run made. Perfetto marks a sequence's first packet in the same way."""
+    evicted: bool = False
+    """Mark the next run read, since the buffer has dropped the one before it."""
+
+
 @dataclass(slots=True)
 class Run:
     """Consecutive packets of one sequence, as they stand in a trace file."""
 
-    sequence: "Sequence"
+    origin: Origin
     data: bytes
     packets: int
     after_gap: bool
+
+    def deliver(self) -> None:
+        self.origin.tally.delivered.add(self.packets, len(self.data))
+
+    def lose(self, cause: Cause) -> None:
+        self.origin.tally.lose(cause, self.packets, len(self.data))
 
 
 @dataclass(slots=True)
@@ -41,17 +58,14 @@ class _Chunk:
 
 class Sequence:
     def __init__(
-        self, trailer: bytes, tally: Tally, stats: Counter[str], emit: Callable[[Run], None]
+        self, stamper: Stamper, tally: Tally, stats: Counter[str], emit: Callable[[Run], None]
     ) -> None:
-        """`trailer` holds the trusted fields, and `stats` is keyed by BufferStats' field names."""
+        """`stats` is keyed by BufferStats' field names."""
         self.tally = tally
         self.held = 0
         """The memory that waits here for other chunks."""
-        self.after_gap = True
-        """Mark the next run made. Perfetto marks a sequence's first packet in the same way."""
-        self.evicted = False
-        """Mark the next run read, since the buffer has dropped the one before it."""
-        self._trailer = trailer
+        self._origin = Origin(tally)
+        self._stamper = stamper
         self._stats = stats
         self._emit = emit
         self._chunks: dict[int, _Chunk] = {}
@@ -198,8 +212,8 @@ class Sequence:
         return packet
 
     def _stamp(self, data: bytes, offset: int, count: int) -> tuple[int, int]:
-        out, packets, offset, unread, invalid, invalid_size, gaps = stamp(
-            data, offset, count, self._trailer
+        out, packets, offset, unread, invalid, invalid_size, gaps = self._stamper.stamp(
+            data, offset, count
         )
         if invalid:
             self._stats["invalid_packets"] += invalid
@@ -207,8 +221,8 @@ class Sequence:
         if gaps:
             self.tally.lose(Cause.PRODUCER_GAP, gaps, 0)
         if packets:
-            after_gap, self.after_gap = self.after_gap, False
-            self._emit(Run(self, out, packets, after_gap))
+            after_gap, self._origin.after_gap = self._origin.after_gap, False
+            self._emit(Run(self._origin, out, packets, after_gap))
         return offset, unread
 
     def _give_up(self, chunk: _Chunk) -> bool:
@@ -228,4 +242,4 @@ class Sequence:
     def _lose(self, cause: Cause, count: int, size: int) -> None:
         self.tally.lose(cause, count, size)
         self._stats["trace_writer_packet_loss"] += 1
-        self.after_gap = True
+        self._origin.after_gap = True

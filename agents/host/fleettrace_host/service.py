@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from fleettrace import configs
 from fleettrace.messages import TraceConfig
 from fleettrace.wire import producer_pb2 as wire
+from fleettrace_host import triggers
 from fleettrace_host.machines import Machine, Machines
 from fleettrace_host.producers import Producer
 from fleettrace_host.session import Session, State
@@ -24,6 +25,7 @@ class Service:
         self.machines = Machines(machine_name)
         self.producers: dict[int, Producer] = {}
         self.sessions: dict[int, Session] = {}
+        self.triggers = triggers.Triggers()
         self.producer_ids = itertools.count(1)
         self.stats: Counter[str] = Counter()
         """Keyed by TraceStats' field names."""
@@ -36,19 +38,29 @@ class Service:
     def enable(self, config: TraceConfig, uid: int) -> Session:
         """Raises ConfigError if the session cannot be had."""
         configs.check(config)
+        if (name := config.unique_session_name) and self.named(name):
+            raise configs.ConfigError(f"unique_session_name: a session named {name!r} exists")
+        session = self.new_session(config, uid)
+        self.offer_all(session)
+        if not triggers.arm(session) and not config.deferred_start:
+            session.start()
+        return session
+
+    def new_session(self, config: TraceConfig, uid: int) -> Session:
         if len(self.sessions) >= MAX_SESSIONS:
             raise configs.ConfigError(f"there are {MAX_SESSIONS} sessions already")
-        name = config.unique_session_name
-        if name and any(it.config.unique_session_name == name for it in self.sessions.values()):
-            raise configs.ConfigError(f"unique_session_name: a session named {name!r} exists")
         session = Session(next(self._session_ids), config, uid, self._buffer_ids)
         self.sessions[session.id] = session
+        return session
+
+    def named(self, name: str) -> Session | None:
+        originals = (it for it in self.sessions.values() if not it.is_clone)
+        return next((it for it in originals if it.config.unique_session_name == name), None)
+
+    def offer_all(self, session: Session) -> None:
         for producer in self.producers.values():
             for source in producer.sources:
                 session.offer(producer, source)
-        if not config.deferred_start:
-            session.start()
-        return session
 
     def free(self, session: Session) -> None:
         session.abort()

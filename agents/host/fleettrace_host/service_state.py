@@ -1,21 +1,24 @@
 """What `perfetto --query` shows."""
 
+import contextlib
 from collections.abc import Iterator
 
 from google.protobuf.message import DecodeError
 
 from fleettrace import machine
+from fleettrace.ipc.framing import MAX_PAYLOAD
 from fleettrace.messages import DataSourceDescriptor, TracingServiceState
+from fleettrace.wire.producer_pb2 import Descriptor
 from fleettrace_host.service import Service
 from fleettrace_host.session import State
 
 
-def describe(service: Service, sessions_only: bool) -> Iterator[bytes]:
+def describe(service: Service, uid: int, sessions_only: bool) -> Iterator[bytes]:
     """Serialized parts of one TracingServiceState, each of which fits a frame."""
-    return (part.SerializeToString() for part in list(_parts(service, sessions_only)))
+    return (part.SerializeToString() for part in list(_parts(service, uid, sessions_only)))
 
 
-def _parts(service: Service, sessions_only: bool) -> Iterator[TracingServiceState]:
+def _parts(service: Service, uid: int, sessions_only: bool) -> Iterator[TracingServiceState]:
     sessions = service.sessions.values()
     yield TracingServiceState(
         tracing_service_version=machine.VERSION,
@@ -23,11 +26,11 @@ def _parts(service: Service, sessions_only: bool) -> Iterator[TracingServiceStat
         num_sessions=len(sessions),
         num_sessions_started=sum(it.state is State.RECORDING for it in sessions),
     )
-    for session in sessions:
+    for session in (it for it in sessions if it.visible_to(uid)):
         described = TracingServiceState.TracingSession(
             id=session.id,
             consumer_uid=session.uid,
-            state=session.state.value,
+            state="CLONED_READ_ONLY" if session.is_clone else session.state.value,
             is_started=session.state is State.RECORDING,
             unique_session_name=session.config.unique_session_name,
             buffer_size_kb=[it.size_kb for it in session.config.buffers],
@@ -49,10 +52,14 @@ def _parts(service: Service, sessions_only: bool) -> Iterator[TracingServiceStat
         )
         yield state
         for source in producer.sources:
-            try:
-                descriptor = DataSourceDescriptor.FromString(source.SerializeToString())
-            except DecodeError:
-                descriptor = DataSourceDescriptor(name=source.name)
             state = TracingServiceState()
-            state.data_sources.add(producer_id=producer.id, ds_descriptor=descriptor)
+            state.data_sources.add(producer_id=producer.id, ds_descriptor=_descriptor(source))
             yield state
+
+
+def _descriptor(source: Descriptor) -> DataSourceDescriptor:
+    """One that is malformed or too large for a reply is only named, so that the query succeeds."""
+    if source.ByteSize() <= MAX_PAYLOAD:
+        with contextlib.suppress(DecodeError):
+            return DataSourceDescriptor.FromString(source.SerializeToString())
+    return DataSourceDescriptor(name=source.name)

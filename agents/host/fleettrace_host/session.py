@@ -8,13 +8,15 @@ import asyncio
 import enum
 import itertools
 import time
+import uuid
 from collections import Counter, deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Coroutine, Iterator
+from typing import Any, Protocol
 
 from fleettrace import clocks, configs, waiting
-from fleettrace.messages import DataSourceConfig, TraceConfig
+from fleettrace.messages import DataSourceConfig, TraceConfig, TracePacket
 from fleettrace.wire import producer_pb2 as wire
-from fleettrace_host import flushing, instances
+from fleettrace_host import flushing, instances, metatrace
 from fleettrace_host.buffers import Buffer
 from fleettrace_host.dispatch import Dispatch
 from fleettrace_host.instances import Instance
@@ -29,7 +31,11 @@ _DEFAULT_TIMEOUT_MS = 5000
 _DEFAULT_SNAPSHOT_MS = 10_000
 _SHORTEST_PERIOD_MS = 10
 _SETTLE_PERIOD = 1.0
+_SLOW_START_MS = 20_000
 _UNREAD_SNAPSHOTS = 16
+_UNREAD_NOTICES = 1024
+_MOST_NAMED = 32
+_MAX_TASKS = 256
 _instance_ids = itertools.count(1)
 
 
@@ -50,6 +56,14 @@ class End(enum.StrEnum):
     TERMINATED = "Terminated"
     SIZE_LIMIT = "SizeLimit"
     WRITE_FAILED = "WriteFailed"
+
+
+class Watcher(Protocol):
+    def instance_changed(self, instance: Instance) -> None: ...
+
+    def all_started(self) -> None: ...
+
+    def clone_triggered(self, session_id: int, packet: TracePacket) -> None: ...
 
 
 class Session:
@@ -78,27 +92,41 @@ class Session:
         """Boot-clock times, keyed by TracingServiceEvent's field names."""
         self.snapshots: deque[clocks.Snapshot] = deque(maxlen=_UNREAD_SNAPSHOTS)
         self.first_snapshot = clocks.snapshot()
-        self.on_instance_change: Callable[[Instance], None] = lambda instance: None
+        self.notices: deque[TracePacket] = deque(maxlen=_UNREAD_NOTICES)
+        """Packets of the service's that wait to be read: triggers, and who was slow."""
+        self.triggered = False
+        self.is_clone = False
+        self.uuid = _uuid(config)
+        self.watcher: Watcher | None = None
         self._dispatch = Dispatch(config)
         self._buffer_ids = frozenset(buffer.id for buffer in self.buffers)
         self._producers: set[Producer] = set()
         self._sequence_ids = itertools.count(SERVICE_SEQUENCE_ID + 1)
         self._starting: set[Instance] = set()
         self._all_stopped = asyncio.Event()
-        self._tasks: list[asyncio.Task[None]] = []
+        self._tasks: set[asyncio.Task[None]] = set()
 
+    @metatrace.span("offer source")
     def offer(self, producer: Producer, source: wire.Descriptor) -> None:
         """Take this data source in, once for each entry of the config that asks for it."""
         if self.state not in (State.CONFIGURED, State.RECORDING):
             return
-        for entry in self._dispatch.entries_for(producer.machine, producer.name, source.name):
+        running = (it for it in producer.instances.values() if it.id in self.instances)
+        served = {it.entry for it in running if it.source is source}
+        for index in self._dispatch.entries_for(producer.machine, producer.name, source.name):
+            if index in served:
+                continue
+            entry = self.config.data_sources[index]
             buffer = self.buffers[configs.buffer_index(self.config, entry)]
             self._admit(producer, buffer)
             config = self._source_config(entry.config, buffer)
-            instance = Instance(next(_instance_ids), producer, source, config, self._changed)
+            instance = Instance(next(_instance_ids), producer, source, index, config, self._changed)
             self.instances[instance.id] = instance
             if self.state is State.RECORDING:
                 instance.start()
+
+    def visible_to(self, uid: int) -> bool:
+        return uid in (0, self.uid)
 
     def withdraw(self, producer: Producer) -> None:
         """The producer has disconnected."""
@@ -122,24 +150,40 @@ class Session:
         self._note_if_all_started()
         config = self.config
         snapshot_ms = config.builtin_data_sources.snapshot_interval_ms or _DEFAULT_SNAPSHOT_MS
-        work = [
-            waiting.every(_SETTLE_PERIOD, self._settle),
-            waiting.every(_period(snapshot_ms), lambda: self.snapshots.append(clocks.snapshot())),
-        ]
+        self._run(waiting.every(_SETTLE_PERIOD, self._settle))
+        self._run(
+            waiting.every(_period(snapshot_ms), lambda: self.snapshots.append(clocks.snapshot()))
+        )
         if clear_ms := config.incremental_state_config.clear_period_ms:
-            work.append(waiting.every(_period(clear_ms), self._clear_incremental_state))
-        if config.flush_period_ms:
-            work.append(self._flush_periodically())
+            self._run(waiting.every(_period(clear_ms), self._clear_incremental_state))
+        if flush_ms := configs.flush_period_ms(config):
+            self._run(self._flush_periodically(flush_ms))
         if config.duration_ms:
-            work.append(self._stop_after_duration())
-        self._tasks = [waiting.spawn(it) for it in work]
+            self.after(config.duration_ms, lambda: self.stop(End.DURATION))
+        self.after(_SLOW_START_MS, lambda: self._name("slow_starting_data_sources", self._starting))
+
+    def after(self, delay_ms: int, action: Callable[[], None]) -> bool:
+        """Act later, unless the session stops first. False if too much is waiting already."""
+
+        async def wait() -> None:
+            await asyncio.sleep(delay_ms / 1000)
+            action()
+
+        if len(self._tasks) >= _MAX_TASKS:
+            return False
+        self._run(wait())
+        return True
 
     async def flush(self, timeout_ms: int = 0, flags: int = 0) -> list[Instance]:
         """Returns the instances that did not answer."""
         timeout = (timeout_ms or self.config.flush_timeout_ms or _DEFAULT_TIMEOUT_MS) / 1000
+        self.events["flush_started"] = clocks.now()
         silent = await flushing.flush(self.instances.values(), self._buffer_ids, timeout, flags)
         self.stats["flushes_requested"] += 1
         self.stats["flushes_failed" if silent else "flushes_succeeded"] += 1
+        self._name("last_flush_slow_data_sources", silent)
+        if not silent:
+            self.events["all_data_sources_flushed"] = clocks.now()
         return silent
 
     def stop(self, reason: End) -> None:
@@ -148,7 +192,7 @@ class Session:
             self.state = State.STOPPING
             self.end_reason = reason
             self._cancel_tasks()
-            self._tasks = [waiting.spawn(self._wind_up())]
+            self._run(self._wind_up())
 
     def abort(self) -> None:
         """End at once, for nobody will read the rest."""
@@ -160,7 +204,7 @@ class Session:
             self._end()
 
     async def _wind_up(self) -> None:
-        silent = await self.flush()
+        silent = await self.flush(flags=flushing.STOPPING)
         self.stats["final_flush_outcome"] = 2 if silent else 1
         for instance in list(self.instances.values()):
             instance.stop()
@@ -222,14 +266,18 @@ class Session:
             del self.instances[instance.id]
             if not self.instances:
                 self._all_stopped.set()
+        if self.watcher:
+            self.watcher.instance_changed(instance)
         self._note_if_all_started()
-        self.on_instance_change(instance)
 
     def _note_if_all_started(self) -> None:
         if self.state is State.RECORDING and not self._starting and not self.all_started.is_set():
             self.events["all_data_sources_started"] = clocks.now()
             self.all_started.set()
+            if self.watcher:
+                self.watcher.all_started()
 
+    @metatrace.span("settle sequences")
     def _settle(self) -> None:
         for producer in self._producers:
             for buffer_id in self._buffer_ids & producer.intakes.keys():
@@ -245,14 +293,24 @@ class Session:
             ids = wire.Command.Instances(instance_ids=[it.id for it in theirs])
             producer.command(wire.Command(clear_incremental_state=ids))
 
-    async def _flush_periodically(self) -> None:
+    async def _flush_periodically(self, period_ms: int) -> None:
         while True:
-            await asyncio.sleep(_period(self.config.flush_period_ms))
-            await self.flush()
+            await asyncio.sleep(_period(period_ms))
+            await self.flush(flags=flushing.PERIODIC)
 
-    async def _stop_after_duration(self) -> None:
-        await asyncio.sleep(self.config.duration_ms / 1000)
-        self.stop(End.DURATION)
+    def _name(self, event: str, slow: Collection[Instance]) -> None:
+        if slow:
+            named = [
+                {"producer_name": it.producer.name, "data_source_name": it.source.name}
+                for it in itertools.islice(slow, _MOST_NAMED)
+            ]
+            packet = TracePacket(
+                timestamp=clocks.now(), service_event={event: {"data_source": named}}
+            )
+            self.notices.append(packet)
+
+    def _run(self, work: Coroutine[Any, Any, None]) -> None:
+        waiting.spawn(work, among=self._tasks)
 
     def _cancel_tasks(self) -> None:
         for task in self._tasks:
@@ -265,3 +323,11 @@ class Session:
 
 def _period(milliseconds: int) -> float:
     return max(milliseconds, _SHORTEST_PERIOD_MS) / 1000
+
+
+def _uuid(config: TraceConfig) -> tuple[int, int]:
+    """As its two halves, the more significant first."""
+    if config.trace_uuid_msb or config.trace_uuid_lsb:
+        return config.trace_uuid_msb, config.trace_uuid_lsb
+    random = uuid.uuid4().bytes
+    return int.from_bytes(random[:8], signed=True), int.from_bytes(random[8:], signed=True)

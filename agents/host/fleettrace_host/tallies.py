@@ -1,5 +1,6 @@
 """What a session got from each machine, and what it lost. Every drop in the host ends up here."""
 
+import copy
 import enum
 from collections import defaultdict
 from dataclasses import dataclass, field
@@ -54,6 +55,9 @@ class Tally:
     shortfalls: set[str] = field(default_factory=set)
     """What data sources say that they cannot do."""
     link_lost: bool = False
+
+    def copy(self) -> "Tally":
+        return copy.deepcopy(self, {id(self.machine): self.machine})
 
     def fall_short(self, message: str) -> None:
         if len(self.shortfalls) < _MAX_SHORTFALLS:

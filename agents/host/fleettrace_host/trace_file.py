@@ -6,8 +6,10 @@ costs data only once they are full, and never holds a producer up.
 
 import asyncio
 import contextlib
+import errno
 import logging
 import os
+from typing import BinaryIO
 
 from fleettrace import configs, waiting
 from fleettrace.messages import TraceConfig
@@ -19,27 +21,28 @@ from fleettrace_host.tallies import Cause
 log = logging.getLogger(__name__)
 
 _BATCH = 4 << 20
-_DEFAULT_PERIOD_MS = 5000
-_SHORTEST_PERIOD_MS = 100
 _CLOSING_ROOM = 4 << 10
 """Kept free under the size limit for the last snapshots and the stats."""
 
 
 class TraceFile:
-    def __init__(self, readback: Readback, fd: int) -> None:
+    def __init__(self, readback: Readback, file: BinaryIO) -> None:
+        """The file is closed when the session has been written."""
         self.size = 0
         self.error = ""
+        self.settled = asyncio.Lock()
+        """While it is held, every packet is either in a buffer or in the file."""
         self._readback = readback
         self._session = readback.session
         self._config = readback.session.config
-        self._fd = fd
+        self._file = file
         self._limit = self._config.max_file_size_bytes or 1 << 63
         self._cut_short: Cause | None = None
 
     async def follow(self) -> None:
         """Write the whole session: as it goes with write_into_file, and else at its end."""
         session, config = self._session, self._config
-        period = max(config.file_write_period_ms or _DEFAULT_PERIOD_MS, _SHORTEST_PERIOD_MS) / 1000
+        period = configs.write_period_ms(config) / 1000
         while config.write_into_file and not self._cut_short and not session.ended.is_set():
             await waiting.any_of(session.filling, session.ended, timeout=period)
             session.filling.clear()
@@ -49,9 +52,33 @@ class TraceFile:
         if self._cut_short:
             for buffer in session.buffers:
                 buffer.abandon(self._cut_short)
-        await self._write([self._readback.preface(), self._readback.closing()])
+        async with self.settled:
+            await self._write([self._readback.closing()])
+            self._file.close()
+
+    @property
+    def _fd(self) -> int:
+        return self._file.fileno()
+
+    async def begin_with(self, other: "TraceFile") -> None:
+        """Copy what the other has written, while it is settled. Raises OSError."""
+        await asyncio.to_thread(self._copy, other)
+        self.size = other.size
+        self._readback.continuing(other._readback)
+
+    def _copy(self, other: "TraceFile") -> None:
+        end = os.lseek(other._fd, 0, os.SEEK_CUR)
+        offset = end - other.size
+        while offset < end:
+            if not (sent := os.sendfile(self._fd, other._fd, offset, end - offset)):
+                raise OSError(errno.EIO, "the session's file is shorter than what was written")
+            offset += sent
 
     async def _drain(self) -> None:
+        async with self.settled:
+            await self._drain_now()
+
+    async def _drain_now(self) -> None:
         while not self._cut_short:
             preface = self._readback.preface()
             room = self._limit - min(_CLOSING_ROOM, self._limit // 4) - self.size - len(preface)
@@ -60,9 +87,9 @@ class TraceFile:
             failure = await self._write([preface, *(run.data for run in runs)])
             for run in runs:
                 if failure:
-                    run.sequence.tally.lose(failure, run.packets, len(run.data))
+                    run.lose(failure)
                 else:
-                    run.sequence.tally.delivered.add(run.packets, len(run.data))
+                    run.deliver()
             if not more and not failure:
                 return
             if failure or not runs:

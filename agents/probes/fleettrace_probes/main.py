@@ -21,7 +21,9 @@ def main(argv: list[str]) -> int:
         action="store_true",
         help="record whole command lines, which may hold secrets, and not only programs' names",
     )
-    ProcessStatsSource.records_arguments = flags.parse_args(argv).record_arguments
+    daemon.add_background_flag(flags)
+    args = flags.parse_args(argv)
+    ProcessStatsSource.records_arguments = args.record_arguments
 
     async def serve(terminating: asyncio.Event) -> None:
         addresses.parse(addresses.producer_socket())
@@ -31,7 +33,9 @@ def main(argv: list[str]) -> int:
         )
         async with asyncio.TaskGroup() as group:
             running = group.create_task(producer.run())
+            ready()
             await terminating.wait()
             running.cancel()
 
-    return daemon.run(serve)
+    with daemon.backgrounded(args.background) as ready:
+        return daemon.run(serve)

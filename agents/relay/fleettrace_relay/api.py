@@ -4,26 +4,27 @@ from aiohttp import web
 
 from fleettrace import control
 from fleettrace.control.routes import MAX_ROUTES, Route
-from fleettrace_relay.relay import Relay
+from fleettrace_relay.routing import Routing
 
 
-def routes(relay: Relay) -> list[web.RouteDef]:
+def routes(routing: Routing) -> list[web.RouteDef]:
     async def show(_: web.Request) -> web.Response:
-        listed = [
-            {"id": route_id, "address": host.address, "connected": host.connected}
-            for route_id, host in relay.routes.items()
+        listed = [{"id": key, "address": address} for key, address in routing.addresses.items()]
+        machines = [
+            {
+                "name": machine.identity.machine_name,
+                "connectedRoutes": [key for key, host in machine.hosts.items() if host.connected],
+                "producers": [it.name for it in machine.producers],
+            }
+            for machine in routing.machines
         ]
-        producers = [
-            {"name": it.name, "pid": it.peer.pid, "dataSources": [s.name for s in it.sources]}
-            for it in relay.producers
-        ]
-        return web.json_response({"routes": listed, "producers": producers})
+        return web.json_response({"routes": listed, "machines": machines})
 
     async def replace(request: web.Request) -> web.Response:
         try:
             match await request.json():
                 case {"routes": list(given)} if len(given) <= MAX_ROUTES:
-                    relay.set_routes([Route.from_json(it) for it in given])
+                    routing.set_routes([Route.from_json(it) for it in given])
                 case _:
                     raise ValueError(f"routes: expected a list of at most {MAX_ROUTES}")
         except ValueError as error:

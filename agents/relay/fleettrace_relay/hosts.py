@@ -1,20 +1,24 @@
 """Following one route: reach its host, tie the clocks together, and lend it every producer."""
 
+from __future__ import annotations
+
 import asyncio
 import contextlib
 import dataclasses
 import logging
-import os
-from collections.abc import Collection
+from collections.abc import AsyncIterator
+from typing import TYPE_CHECKING
 
-from fleettrace import clocks, machine, waiting
-from fleettrace.ipc import producer_port
+from fleettrace import clocks, waiting
+from fleettrace.ipc import producer_port, relay_port
 from fleettrace.ipc.client import Client, Proxy
-from fleettrace.ipc.server import Peer
-from fleettrace.wire import frame_pb2, relay_pb2
+from fleettrace.wire import frame_pb2, producer_pb2, relay_pb2
 from fleettrace_relay.producers import Producer
 from fleettrace_relay.replay import Replay
 from fleettrace_relay.uplinks import Uplink
+
+if TYPE_CHECKING:
+    from fleettrace_relay.machines import Machine
 
 log = logging.getLogger(__name__)
 
@@ -23,16 +27,16 @@ _LONGEST_RETRY = 0.5
 _EXCHANGES = 16
 _SYNC_BUDGET_NS = 500_000_000
 _SYNC_PERIOD = 30.0
+_MAX_TRIGGERING = 64
 
 
 class Host:
-    def __init__(self, address: str, producers: Collection[Producer]) -> None:
-        """`producers` is the relay's own collection, and changes as they come and go."""
+    def __init__(self, address: str, machine: Machine) -> None:
         self.address = address
-        self._producers = producers
-        self._identity = Peer(os.getpid(), os.geteuid(), machine.id_hint(), machine.name())
+        self._machine = machine
         self._uplink: Uplink | None = None
         self._lending: set[asyncio.Task[None]] = set()
+        self._triggering: set[asyncio.Task[None]] = set()
         self._task = waiting.spawn(self._follow())
 
     @property
@@ -44,9 +48,14 @@ class Host:
 
     def lend(self, producer: Producer) -> None:
         if self._uplink:
-            task = waiting.spawn(self._lend(producer, self._uplink))
-            self._lending.add(task)
-            task.add_done_callback(self._lending.discard)
+            waiting.spawn(self._lend(producer, self._uplink), among=self._lending)
+
+    def trigger(self, producer: Producer, names: list[str]) -> bool:
+        """False if the host cannot be told now. A trigger is no use later."""
+        if not self._uplink or len(self._triggering) >= _MAX_TRIGGERING:
+            return False
+        waiting.spawn(self._trigger(producer, names, self._uplink), among=self._triggering)
+        return True
 
     async def _follow(self) -> None:
         delay, last_reason = _FIRST_RETRY, ""
@@ -66,12 +75,12 @@ class Host:
         """Serve the host until it goes away, and say why it did."""
         uplink = await Uplink.dial(self.address)
         try:
-            client = Client(await uplink.open(), self._identity)
-            if port := await client.bind("RelayPort"):
-                info = machine.system_info(self._identity.machine_name)
+            client = Client(await uplink.open(), self._machine.identity)
+            if port := await client.bind(relay_port.SERVICE):
+                info = self._machine.system_info
                 port.send("InitRelay", relay_pb2.Introduction(system_info=info))
                 # Before any producer, so that the host can place every packet that it gets.
-                await _sync_clocks(port)
+                await _sync_clocks(port, self._machine)
             else:
                 log.warning(
                     "%s lacks --enable-relay-endpoint: this machine's times will not be aligned",
@@ -79,13 +88,13 @@ class Host:
                 )
             log.info("connected to the host at %s", self.address)
             self._uplink = uplink
-            for producer in self._producers:
+            for producer in self._machine.producers:
                 self.lend(producer)
             while not await waiting.any_of(client.channel.closed, timeout=_SYNC_PERIOD):
                 # Behind queued chunks, a ping would measure the queue.
                 if port and not client.channel.backlog:
                     with contextlib.suppress(TimeoutError):
-                        await _sync_clocks(port)
+                        await _sync_clocks(port, self._machine)
             return client.channel.close_reason
         finally:
             self._uplink = None
@@ -94,31 +103,42 @@ class Host:
             uplink.close()
 
     async def _lend(self, producer: Producer, uplink: Uplink) -> None:
-        peer = dataclasses.replace(self._identity, pid=producer.peer.pid, uid=producer.peer.uid)
         while not producer.channel.closed.is_set():
-            channel = None
             try:
-                channel = await uplink.open()
-                port = await Client(channel, peer).require(producer_port.SERVICE)
-                if not producer.channel.closed.is_set():
-                    Replay(producer, port, uplink).begin()
-                    await channel.closed.wait()
+                async with self._stream_for(producer, uplink) as port:
+                    if not producer.channel.closed.is_set():
+                        Replay(producer, port, uplink).begin()
+                        await port.channel.closed.wait()
             except OSError as error:
                 log.debug("cannot lend %r to %s: %s", producer.name, self.address, error)
-            finally:
-                if channel:
-                    channel.close()
             await waiting.any_of(producer.channel.closed, timeout=_LONGEST_RETRY)
 
+    async def _trigger(self, producer: Producer, names: list[str], uplink: Uplink) -> None:
+        """On a stream of its own, since `trigger_perfetto` is gone before its replay begins."""
+        try:
+            async with self._stream_for(producer, uplink) as port:
+                port.send("InitializeConnection", producer_pb2.Hello(producer_name=producer.name))
+                port.send("ActivateTriggers", producer_pb2.Triggers(names=names))
+                await port.call("Sync", frame_pb2.Empty(), frame_pb2.Empty)
+        except OSError as error:
+            log.warning("the triggers %s did not reach %s: %s", names, self.address, error)
 
-async def _sync_clocks(port: Proxy) -> None:
+    @contextlib.asynccontextmanager
+    async def _stream_for(self, producer: Producer, uplink: Uplink) -> AsyncIterator[Proxy]:
+        peer = dataclasses.replace(
+            self._machine.identity, pid=producer.peer.pid, uid=producer.peer.uid
+        )
+        with contextlib.closing(await uplink.open()) as channel:
+            yield await Client(channel, peer).require(producer_port.SERVICE)
+
+
+async def _sync_clocks(port: Proxy, machine: Machine) -> None:
     """Several exchanges back to back. Our host keeps the quickest; a stock one averages them."""
     deadline = clocks.now() + _SYNC_BUDGET_NS
     for _ in range(_EXCHANGES):
         for phase in (relay_pb2.ClockReading.PING, relay_pb2.ClockReading.UPDATE):
-            reading = relay_pb2.ClockReading(phase=phase)
-            for clock_id, timestamp in clocks.snapshot().items():
-                reading.clocks.add(clock_id=clock_id, timestamp=timestamp)
+            reading = machine.read_clocks()
+            reading.phase = phase
             await port.call("SyncClock", reading, frame_pb2.Empty)
         if clocks.now() > deadline:
             return

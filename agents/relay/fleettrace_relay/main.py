@@ -17,8 +17,9 @@ from fleettrace.control import server
 from fleettrace.ipc import addresses, producer_port, sockets
 from fleettrace.ipc.server import Server
 from fleettrace_relay import api
+from fleettrace_relay.machines import Machine
 from fleettrace_relay.producers import Producer
-from fleettrace_relay.relay import Relay
+from fleettrace_relay.routing import Routing
 
 log = logging.getLogger(__name__)
 
@@ -31,6 +32,7 @@ def main(argv: list[str]) -> int:
         type=daemon.colon_separated("GROUP:MODE"),
         help="the group and the octal mode of the producer socket",
     )
+    daemon.add_background_flag(flags)
     server.add_flags(flags, required=False)
     args = flags.parse_args(argv)
     fixed_host = os.environ.get("PERFETTO_RELAY_SOCK_NAME")
@@ -44,16 +46,20 @@ def main(argv: list[str]) -> int:
             addresses.parse(fixed_host)
         name = addresses.producer_socket()
         async with contextlib.AsyncExitStack() as stack:
-            relay = stack.enter_context(contextlib.closing(Relay(fixed_host)))
-            ports = {producer_port.SERVICE: partial(Producer, relay)}
+            own = Machine.own()
+            ports = {producer_port.SERVICE: partial(Producer, own)}
             stack.enter_context(sockets.serving(name, lambda channel: Server(channel, ports)))
             if args.set_socket_permissions:
                 sockets.set_permissions(name, *args.set_socket_permissions)
+            routing = stack.enter_context(contextlib.closing(Routing(fixed_host)))
+            routing.add(own)
             if args.control:
                 await stack.enter_async_context(
-                    server.serving(args.control, args.token_file, api.routes(relay))
+                    server.serving(args.control, args.token_file, api.routes(routing))
                 )
             log.info("relaying for machine %r; producers: %s", machine.name(), name)
+            ready()
             await terminating.wait()
 
-    return daemon.run(serve)
+    with daemon.backgrounded(args.background) as ready:
+        return daemon.run(serve)

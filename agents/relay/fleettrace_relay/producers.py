@@ -20,7 +20,7 @@ from fleettrace.ipc.server import Peer
 from fleettrace.wire import producer_pb2 as wire
 
 if TYPE_CHECKING:
-    from fleettrace_relay.relay import Relay
+    from fleettrace_relay.machines import Machine
     from fleettrace_relay.replay import Replay
 
 log = logging.getLogger(__name__)
@@ -30,12 +30,12 @@ _MAX_OPEN_FLUSHES = 1024
 
 
 class Producer(ProducerPort):
-    def __init__(self, relay: Relay, channel: Channel, peer: Peer) -> None:
+    def __init__(self, machine: Machine, channel: Channel, peer: Peer) -> None:
         super().__init__(channel, peer)
         self.replays: set[Replay] = set()
         self.instance_owners: dict[int, Replay] = {}
         self.buffer_owners: dict[int, Replay] = {}
-        self._relay = relay
+        self._machine = machine
         self._instance_ids = itertools.count(1)
         self._last_buffer_id = 0
         self._flush_ids = itertools.count(1)
@@ -67,11 +67,11 @@ class Producer(ProducerPort):
         self.command(wire.Command(flush=request))
 
     def connected(self) -> None:
-        self._relay.add_producer(self)
+        self._machine.add_producer(self)
 
     def departed(self) -> None:
         self.scrape(self.buffer_owners)
-        self._relay.remove_producer(self)
+        self._machine.remove_producer(self)
         for replay in list(self.replays):
             replay.close()
         if self._unrouted_bytes:
@@ -104,6 +104,9 @@ class Producer(ProducerPort):
     def instance_stopped(self, instance_id: int) -> None:
         if owner := self.instance_owners.get(instance_id):
             owner.stopped(instance_id)
+
+    def triggered(self, names: list[str]) -> None:
+        self._machine.trigger(self, names)
 
     def committed(self, commit: wire.Commit) -> None:
         shares: defaultdict[Replay, wire.Commit] = defaultdict(wire.Commit)

@@ -13,9 +13,10 @@ from fleettrace.ipc.framing import ProtocolError
 from fleettrace.wire import frame_pb2
 from fleettrace.wire import producer_pb2 as wire
 from fleettrace_relay.producers import Producer
-from fleettrace_relay.uplinks import Uplink
+from fleettrace_relay.uplinks import MAX_QUEUED, QUIET_RESERVE, Uplink
 
 _MAX_INSTANCES = 1024
+_QUIET_SHARE = 1 << 20
 _IDLE_BUFFERS = 64
 """Buffers stay routed for a while after their last instance, for writers that finish late."""
 
@@ -39,6 +40,8 @@ class Replay:
         self._local_buffers: dict[int, int] = {}
         self._idle_buffers: deque[int] = deque()
         self._dropped: dict[tuple[int, int], wire.Commit.Loss] = {}
+        self._queued = 0
+        """Bytes sent since the queue to the host was last short."""
         self._page_size = 0
 
     def begin(self) -> None:
@@ -112,7 +115,7 @@ class Replay:
         for field in commits.ROUTED_FIELDS:
             for entry in getattr(commit, field):
                 entry.target_buffer = self._host_buffers[entry.target_buffer]
-        if self._uplink.congested:
+        if not self._admit(sum(len(chunk.data) for chunk in commit.chunks)):
             self._drop(commit)
             return
         if not self._uplink.is_link:
@@ -120,6 +123,16 @@ class Replay:
                 # A stock host wants a chunk that comes again to have the size that it had.
                 chunk.data = chunk.data.ljust(chunk.capacity, b"\0")
         self._send(commit)
+
+    def _admit(self, size: int) -> bool:
+        backlog = self._uplink.backlog
+        if backlog < _QUIET_SHARE:
+            self._queued = 0
+        reserve = QUIET_RESERVE if self._queued < _QUIET_SHARE else 0
+        if backlog > MAX_QUEUED + reserve:
+            return False
+        self._queued += size
+        return True
 
     def _drop(self, commit: wire.Commit) -> None:
         """The producer is never made to wait. The host is told what it missed when it can be."""
@@ -200,7 +213,11 @@ class Replay:
             self._producer.scrape(self._host_buffers)
             self._send(wire.Commit(flush_id=flush_id))
 
-        ids = [it for it in self._local(asked) if not all(s.no_flush for s in self._sources_of(it))]
+        ids = [
+            it
+            for it in self._local(asked)
+            if any(map(self._producer.needs_flush, self._sources_of(it)))
+        ]
         if ids:
             # Scraped now as well, since a frozen producer will not answer.
             self._producer.scrape(self._host_buffers)

@@ -5,11 +5,15 @@ from typing import Self
 
 from fleettrace.ipc import link, sockets
 from fleettrace.ipc.channels import MAX_BACKLOG, Channel, SocketChannel
+from fleettrace.shm import memory
 
 MAX_QUEUED = 32 << 20
-"""Chunks are dropped while more than this waits for one host."""
+"""A busy producer's chunks are dropped while more than this waits for one host."""
 
-_HARD_LIMIT = MAX_QUEUED + (32 << 20) + MAX_BACKLOG
+QUIET_RESERVE = 8 << 20
+"""Beyond that, for producers that did little to fill the queue."""
+
+_HARD_LIMIT = MAX_QUEUED + QUIET_RESERVE + memory.MAX_SIZE + MAX_BACKLOG
 """One commit can add a producer's whole memory, and other messages are never dropped."""
 
 _numbers = itertools.count(1)
@@ -40,8 +44,8 @@ class Uplink:
         return self._link is not None
 
     @property
-    def congested(self) -> bool:
-        return sum(carrier.backlog for carrier in self._carriers) > MAX_QUEUED
+    def backlog(self) -> int:
+        return sum(carrier.backlog for carrier in self._carriers)
 
     async def open(self) -> Channel:
         if self._link:

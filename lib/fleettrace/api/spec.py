@@ -45,7 +45,8 @@ class Target(Input):
     node_names: list[Annotated[str, Field(max_length=253)]] | None = Field(
         None, min_length=1, max_length=5000
     )
-    """Nodes with these names. An empty list is refused, lest it be taken for every node."""
+    """Nodes with these names, or the chart's external machines. An empty list is refused,
+    lest it be taken for every node."""
     pod_selector: LabelSelector | None = None
     """Nodes where pods with these labels run, in the session's namespace, when it starts."""
 

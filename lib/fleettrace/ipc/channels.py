@@ -45,6 +45,9 @@ class Channel(abc.ABC):
     def backlog(self) -> int:
         """Bytes that wait to be sent."""
 
+    async def drained(self) -> None:  # noqa: B027 - only a socket of its own can tell
+        """Wait until the kernel has all that was sent, or the channel is closed."""
+
     @abc.abstractmethod
     def _release(self) -> None: ...
 
@@ -122,7 +125,6 @@ class SocketChannel(Channel):
             self._expel(f"the peer has left {self._backlog} bytes unread")
 
     async def drained(self) -> None:
-        """Wait until the kernel has all that was sent, or the channel is closed."""
         await self._idle.wait()
 
     def take_fd(self) -> int | None:

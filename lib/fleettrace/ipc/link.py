@@ -95,6 +95,9 @@ class _Stream(Channel):
         return self._link.carrier.backlog
 
     def send(self, message: bytes, fd: int | None = None) -> None:
+        if len(message) > MAX_FRAME:
+            # The other end would close the whole link over it.
+            self.close(f"a frame of {len(message)} bytes is too large to send")
         if not self.closed.is_set():
             self._link.send(_Kind.DATA, self.id, message)
 

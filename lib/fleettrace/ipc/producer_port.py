@@ -20,6 +20,7 @@ log = logging.getLogger(__name__)
 
 SERVICE = "ProducerPort"
 MAX_SOURCES = 256
+MAX_TRIGGERS = 256
 
 
 class ProducerPort(Port, abc.ABC):
@@ -74,6 +75,14 @@ class ProducerPort(Port, abc.ABC):
 
     @abc.abstractmethod
     def instance_stopped(self, instance_id: int) -> None: ...
+
+    @abc.abstractmethod
+    def triggered(self, names: list[str]) -> None: ...
+
+    def needs_flush(self, source: wire.Descriptor) -> bool:
+        """A producer that shares no memory scrapes its own, but only when it is asked to flush."""
+        inline = self.channel.credentials is None
+        return not source.no_flush or (inline and self.hello.scraping == wire.Hello.SCRAPING_ON)
 
     def command(self, command: wire.Command, fd: int | None = None) -> None:
         if self._commands:
@@ -240,6 +249,14 @@ class ProducerPort(Port, abc.ABC):
     @method("NotifyDataSourceStopped", wire.Notification)
     def _stopped(self, notification: wire.Notification, call: Call) -> None:
         self.instance_stopped(notification.instance_id)
+        call.reply()
+
+    @method("ActivateTriggers", wire.Triggers)
+    def _trigger(self, triggers: wire.Triggers, call: Call) -> None:
+        if len(triggers.names) > MAX_TRIGGERS:
+            raise ProtocolError(f"more than {MAX_TRIGGERS} triggers are activated at once")
+        if self._initialized:
+            self.triggered([checked_name(name, "trigger name") for name in triggers.names])
         call.reply()
 
     @method("Sync", frame_pb2.Empty)

@@ -49,6 +49,8 @@ def trace_config(spec: Spec, nodes: Selection, limits: Limits) -> TraceConfig:
 
 def _check(config: TraceConfig) -> None:
     try:
+        if config.trigger_config.ListFields():
+            raise configs.ConfigError("trigger_config: a TraceSession does not support triggers")
         configs.check(config)
         if config.deferred_start:
             raise configs.ConfigError("deferred_start: a session starts when its nodes are ready")

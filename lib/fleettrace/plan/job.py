@@ -35,6 +35,8 @@ class Policy(Model):
     """What the installation decides, and no session can."""
 
     stores: dict[str, Store] = Field(default_factory=dict)
+    external_machines: list[str] = Field(default_factory=list)
+    """Machines outside the cluster. A session records one only if its nodeNames name it."""
     limits: Limits = Field(default_factory=Limits)
     timeouts: Timeouts = Field(default_factory=Timeouts)
 
@@ -46,6 +48,8 @@ class Job(Model):
     nodes: list[str]
     on_demand_nodes: list[str] = Field(default_factory=list)
     """Those that had no standing agent when the session started."""
+    external_nodes: list[str] = Field(default_factory=list)
+    """Those that come through the gateway."""
     serialized_config: bytes
     problems: list[Problem]
     store: Store
@@ -58,8 +62,8 @@ class Job(Model):
         return TraceConfig.FromString(self.serialized_config)
 
     @functools.cached_property
-    def node_set(self) -> frozenset[str]:
-        return frozenset(self.nodes)
+    def cluster_nodes(self) -> frozenset[str]:
+        return frozenset(self.nodes) - frozenset(self.external_nodes)
 
     @property
     def recording_time(self) -> float:
@@ -93,13 +97,16 @@ def make(
             or f"; {known if policy.stores else 'the chart has none'}"
         )
         raise SpecError(f"spec.storage.store: there is no store {store!r}{hint}", "UnknownStore")
-    selected = SelectedNodes(spec.target, nodes, pod_nodes)
+    external = set(policy.external_machines) & set(spec.target.node_names or ()) - nodes.keys()
+    selected = SelectedNodes(spec.target, {name: {} for name in external} | dict(nodes), pod_nodes)
     config = trace_config(spec, selected, policy.limits)
     parts = (session.namespace, spec.storage.prefix.strip("/"), session.name, session.uid)
+    # A node that every source's selector leaves out takes no part.
+    involved = {name for it in config.data_sources for name in it.machine_name_filter}
     return Job(
         session=session,
-        # A node that every source's selector leaves out takes no part.
-        nodes=sorted({name for it in config.data_sources for name in it.machine_name_filter}),
+        nodes=sorted(involved),
+        external_nodes=sorted(involved & external),
         serialized_config=config.SerializeToString(),
         problems=selected.problems,
         store=policy.stores[store],

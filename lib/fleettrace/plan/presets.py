@@ -58,7 +58,8 @@ _PRESETS: dict[PresetName, dict[str, dict[str, Any]]] = {
         )
     },
     "disk": {"linux.ftrace": _ftrace("block/block_rq_issue", "block/block_rq_complete")},
-    "apps": {"track_event": {}},
+    # Unlike the C++ SDK, the C and Rust ones enable no category by default.
+    "apps": {"track_event": {"trackEventConfig": {"enabledCategories": ["*"]}}},
 }
 
 

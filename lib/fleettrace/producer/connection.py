@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 from fleettrace import machine, waiting
 from fleettrace.ipc import addresses, commits, producer_port, sockets
+from fleettrace.ipc.channels import Channel
 from fleettrace.ipc.client import Client, Proxy
 from fleettrace.ipc.framing import ProtocolError
 from fleettrace.producer.sources import DataSource
@@ -48,7 +49,9 @@ class Producer:
         while True:
             name = self._socket_name or addresses.producer_socket()
             try:
-                reason = await self._serve(name)
+                channel = await sockets.connect(name)
+                log.info("connected to %s", name)
+                reason = await self.serve(channel)
                 delay = _FIRST_RETRY
             except OSError as error:
                 reason = error.strerror or str(error) or "it does not answer"
@@ -57,14 +60,13 @@ class Producer:
             await asyncio.sleep(delay)
             delay = min(delay * 2, _LONGEST_RETRY)
 
-    async def _serve(self, socket_name: str) -> str:
-        channel = await sockets.connect(socket_name)
+    async def serve(self, channel: Channel) -> str:
+        """Offer the sources over one connection until it closes, and say why it did."""
         connection = None
         try:
             port = await Client(channel).require(producer_port.SERVICE)
             welcome = await port.call("InitializeConnection", self._hello, wire.Welcome)
             connection = _Connection(port, self._sources, self._hello, welcome.inline_chunks)
-            log.info("connected to %s", socket_name)
             await channel.closed.wait()
             return channel.close_reason
         finally:

@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1e\x66leettrace/wire/producer.proto\x12\x0f\x66leettrace.wire\"\x9c\x01\n\nDescriptor\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x1b\n\x13will_notify_on_stop\x18\x02 \x01(\x08\x12\x1c\n\x14will_notify_on_start\x18\x03 \x01(\x08\x12\'\n\x1fhandles_incremental_state_clear\x18\x04 \x01(\x08\x12\n\n\x02id\x18\x07 \x01(\x04\x12\x10\n\x08no_flush\x18\t \x01(\x08\"O\n\x0cSourceConfig\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x15\n\rtarget_buffer\x18\x02 \x01(\r\x12\x1a\n\x12tracing_session_id\x18\x04 \x01(\x04\"\xf6\x01\n\x05Hello\x12\x16\n\x0epage_size_hint\x18\x01 \x01(\r\x12\x18\n\x10memory_size_hint\x18\x02 \x01(\r\x12\x15\n\rproducer_name\x18\x03 \x01(\t\x12\x31\n\x08scraping\x18\x04 \x01(\x0e\x32\x1f.fleettrace.wire.Hello.Scraping\x12\x17\n\x0fprovides_memory\x18\x06 \x01(\x08\x12\x13\n\x0bsdk_version\x18\x08 \x01(\t\"C\n\x08Scraping\x12\x14\n\x10SCRAPING_DEFAULT\x10\x00\x12\x0f\n\x0bSCRAPING_ON\x10\x01\x12\x10\n\x0cSCRAPING_OFF\x10\x02\"W\n\x07Welcome\x12\x1c\n\x14uses_provided_memory\x18\x01 \x01(\x08\x12\x17\n\x0f\x64irect_patching\x18\x02 \x01(\x08\x12\x15\n\rinline_chunks\x18\x03 \x01(\x08\";\n\x0cRegistration\x12+\n\x06source\x18\x01 \x01(\x0b\x32\x1b.fleettrace.wire.Descriptor\"\x1b\n\nRegistered\x12\r\n\x05\x65rror\x18\x01 \x01(\t\"\x1e\n\x0eUnregistration\x12\x0c\n\x04name\x18\x01 \x01(\t\"2\n\x06Writer\x12\x11\n\twriter_id\x18\x01 \x01(\r\x12\x15\n\rtarget_buffer\x18\x02 \x01(\r\"#\n\x0cNotification\x12\x13\n\x0binstance_id\x18\x01 \x01(\x04\"\xe2\x05\n\x06\x43ommit\x12-\n\x06\x63hunks\x18\x01 \x03(\x0b\x32\x1d.fleettrace.wire.Commit.Chunk\x12\x30\n\x07patches\x18\x02 \x03(\x0b\x32\x1f.fleettrace.wire.Commit.Patches\x12\x10\n\x08\x66lush_id\x18\x03 \x01(\x04\x12-\n\x06losses\x18\xe8\x07 \x03(\x0b\x32\x1c.fleettrace.wire.Commit.Loss\x12\x36\n\nshortfalls\x18\xe9\x07 \x03(\x0b\x32!.fleettrace.wire.Commit.Shortfall\x1ap\n\x05\x43hunk\x12\x0c\n\x04page\x18\x01 \x01(\r\x12\r\n\x05index\x18\x02 \x01(\r\x12\x15\n\rtarget_buffer\x18\x03 \x01(\r\x12\x0c\n\x04\x64\x61ta\x18\x04 \x01(\x0c\x12\x12\n\nincomplete\x18\x05 \x01(\x08\x12\x11\n\x08\x63\x61pacity\x18\xe8\x07 \x01(\r\x1a\xba\x01\n\x07Patches\x12\x15\n\rtarget_buffer\x18\x01 \x01(\r\x12\x11\n\twriter_id\x18\x02 \x01(\r\x12\x10\n\x08\x63hunk_id\x18\x03 \x01(\r\x12\x36\n\x07patches\x18\x04 \x03(\x0b\x32%.fleettrace.wire.Commit.Patches.Patch\x12\x14\n\x0cmore_to_come\x18\x05 \x01(\x08\x1a%\n\x05Patch\x12\x0e\n\x06offset\x18\x01 \x01(\r\x12\x0c\n\x04\x64\x61ta\x18\x02 \x01(\x0c\x1a\x99\x01\n\x04Loss\x12\x15\n\rtarget_buffer\x18\x01 \x01(\r\x12\x31\n\x05\x63\x61use\x18\x02 \x01(\x0e\x32\".fleettrace.wire.Commit.Loss.Cause\x12\r\n\x05\x63ount\x18\x03 \x01(\x04\x12\x0c\n\x04size\x18\x04 \x01(\x04\"*\n\x05\x43\x61use\x12\x11\n\rPRODUCER_FULL\x10\x01\x12\x0e\n\nRELAY_FULL\x10\x02\x1a\x33\n\tShortfall\x12\x15\n\rtarget_buffer\x18\x01 \x01(\r\x12\x0f\n\x07message\x18\x02 \x01(\t\"\x95\x04\n\x07\x43ommand\x12\x32\n\x05start\x18\x01 \x01(\x0b\x32!.fleettrace.wire.Command.InstanceH\x00\x12\x31\n\x04stop\x18\x02 \x01(\x0b\x32!.fleettrace.wire.Command.InstanceH\x00\x12\x31\n\x06memory\x18\x03 \x01(\x0b\x32\x1f.fleettrace.wire.Command.MemoryH\x00\x12\x33\n\x05\x66lush\x18\x05 \x01(\x0b\x32\".fleettrace.wire.Command.InstancesH\x00\x12\x32\n\x05setup\x18\x06 \x01(\x0b\x32!.fleettrace.wire.Command.InstanceH\x00\x12\x45\n\x17\x63lear_incremental_state\x18\x07 \x01(\x0b\x32\".fleettrace.wire.Command.InstancesH\x00\x1aN\n\x08Instance\x12\x13\n\x0binstance_id\x18\x01 \x01(\x04\x12-\n\x06\x63onfig\x18\x02 \x01(\x0b\x32\x1d.fleettrace.wire.SourceConfig\x1a\x1e\n\x06Memory\x12\x14\n\x0cpage_size_kb\x18\x01 \x01(\r\x1aH\n\tInstances\x12\x14\n\x0cinstance_ids\x18\x01 \x03(\x04\x12\x10\n\x08\x66lush_id\x18\x02 \x01(\x04\x12\x13\n\x0b\x66lush_flags\x18\x03 \x01(\x04\x42\x06\n\x04kind')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1e\x66leettrace/wire/producer.proto\x12\x0f\x66leettrace.wire\"\x9c\x01\n\nDescriptor\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x1b\n\x13will_notify_on_stop\x18\x02 \x01(\x08\x12\x1c\n\x14will_notify_on_start\x18\x03 \x01(\x08\x12\'\n\x1fhandles_incremental_state_clear\x18\x04 \x01(\x08\x12\n\n\x02id\x18\x07 \x01(\x04\x12\x10\n\x08no_flush\x18\t \x01(\x08\"O\n\x0cSourceConfig\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x15\n\rtarget_buffer\x18\x02 \x01(\r\x12\x1a\n\x12tracing_session_id\x18\x04 \x01(\x04\"\xf6\x01\n\x05Hello\x12\x16\n\x0epage_size_hint\x18\x01 \x01(\r\x12\x18\n\x10memory_size_hint\x18\x02 \x01(\r\x12\x15\n\rproducer_name\x18\x03 \x01(\t\x12\x31\n\x08scraping\x18\x04 \x01(\x0e\x32\x1f.fleettrace.wire.Hello.Scraping\x12\x17\n\x0fprovides_memory\x18\x06 \x01(\x08\x12\x13\n\x0bsdk_version\x18\x08 \x01(\t\"C\n\x08Scraping\x12\x14\n\x10SCRAPING_DEFAULT\x10\x00\x12\x0f\n\x0bSCRAPING_ON\x10\x01\x12\x10\n\x0cSCRAPING_OFF\x10\x02\"W\n\x07Welcome\x12\x1c\n\x14uses_provided_memory\x18\x01 \x01(\x08\x12\x17\n\x0f\x64irect_patching\x18\x02 \x01(\x08\x12\x15\n\rinline_chunks\x18\x03 \x01(\x08\";\n\x0cRegistration\x12+\n\x06source\x18\x01 \x01(\x0b\x32\x1b.fleettrace.wire.Descriptor\"\x1b\n\nRegistered\x12\r\n\x05\x65rror\x18\x01 \x01(\t\"\x1e\n\x0eUnregistration\x12\x0c\n\x04name\x18\x01 \x01(\t\"2\n\x06Writer\x12\x11\n\twriter_id\x18\x01 \x01(\r\x12\x15\n\rtarget_buffer\x18\x02 \x01(\r\"#\n\x0cNotification\x12\x13\n\x0binstance_id\x18\x01 \x01(\x04\"\x19\n\x08Triggers\x12\r\n\x05names\x18\x01 \x03(\t\"\xe2\x05\n\x06\x43ommit\x12-\n\x06\x63hunks\x18\x01 \x03(\x0b\x32\x1d.fleettrace.wire.Commit.Chunk\x12\x30\n\x07patches\x18\x02 \x03(\x0b\x32\x1f.fleettrace.wire.Commit.Patches\x12\x10\n\x08\x66lush_id\x18\x03 \x01(\x04\x12-\n\x06losses\x18\xe8\x07 \x03(\x0b\x32\x1c.fleettrace.wire.Commit.Loss\x12\x36\n\nshortfalls\x18\xe9\x07 \x03(\x0b\x32!.fleettrace.wire.Commit.Shortfall\x1ap\n\x05\x43hunk\x12\x0c\n\x04page\x18\x01 \x01(\r\x12\r\n\x05index\x18\x02 \x01(\r\x12\x15\n\rtarget_buffer\x18\x03 \x01(\r\x12\x0c\n\x04\x64\x61ta\x18\x04 \x01(\x0c\x12\x12\n\nincomplete\x18\x05 \x01(\x08\x12\x11\n\x08\x63\x61pacity\x18\xe8\x07 \x01(\r\x1a\xba\x01\n\x07Patches\x12\x15\n\rtarget_buffer\x18\x01 \x01(\r\x12\x11\n\twriter_id\x18\x02 \x01(\r\x12\x10\n\x08\x63hunk_id\x18\x03 \x01(\r\x12\x36\n\x07patches\x18\x04 \x03(\x0b\x32%.fleettrace.wire.Commit.Patches.Patch\x12\x14\n\x0cmore_to_come\x18\x05 \x01(\x08\x1a%\n\x05Patch\x12\x0e\n\x06offset\x18\x01 \x01(\r\x12\x0c\n\x04\x64\x61ta\x18\x02 \x01(\x0c\x1a\x99\x01\n\x04Loss\x12\x15\n\rtarget_buffer\x18\x01 \x01(\r\x12\x31\n\x05\x63\x61use\x18\x02 \x01(\x0e\x32\".fleettrace.wire.Commit.Loss.Cause\x12\r\n\x05\x63ount\x18\x03 \x01(\x04\x12\x0c\n\x04size\x18\x04 \x01(\x04\"*\n\x05\x43\x61use\x12\x11\n\rPRODUCER_FULL\x10\x01\x12\x0e\n\nRELAY_FULL\x10\x02\x1a\x33\n\tShortfall\x12\x15\n\rtarget_buffer\x18\x01 \x01(\r\x12\x0f\n\x07message\x18\x02 \x01(\t\"\x95\x04\n\x07\x43ommand\x12\x32\n\x05start\x18\x01 \x01(\x0b\x32!.fleettrace.wire.Command.InstanceH\x00\x12\x31\n\x04stop\x18\x02 \x01(\x0b\x32!.fleettrace.wire.Command.InstanceH\x00\x12\x31\n\x06memory\x18\x03 \x01(\x0b\x32\x1f.fleettrace.wire.Command.MemoryH\x00\x12\x33\n\x05\x66lush\x18\x05 \x01(\x0b\x32\".fleettrace.wire.Command.InstancesH\x00\x12\x32\n\x05setup\x18\x06 \x01(\x0b\x32!.fleettrace.wire.Command.InstanceH\x00\x12\x45\n\x17\x63lear_incremental_state\x18\x07 \x01(\x0b\x32\".fleettrace.wire.Command.InstancesH\x00\x1aN\n\x08Instance\x12\x13\n\x0binstance_id\x18\x01 \x01(\x04\x12-\n\x06\x63onfig\x18\x02 \x01(\x0b\x32\x1d.fleettrace.wire.SourceConfig\x1a\x1e\n\x06Memory\x12\x14\n\x0cpage_size_kb\x18\x01 \x01(\r\x1aH\n\tInstances\x12\x14\n\x0cinstance_ids\x18\x01 \x03(\x04\x12\x10\n\x08\x66lush_id\x18\x02 \x01(\x04\x12\x13\n\x0b\x66lush_flags\x18\x03 \x01(\x04\x42\x06\n\x04kind')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -51,26 +51,28 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_WRITER']._serialized_end=801
   _globals['_NOTIFICATION']._serialized_start=803
   _globals['_NOTIFICATION']._serialized_end=838
-  _globals['_COMMIT']._serialized_start=841
-  _globals['_COMMIT']._serialized_end=1579
-  _globals['_COMMIT_CHUNK']._serialized_start=1069
-  _globals['_COMMIT_CHUNK']._serialized_end=1181
-  _globals['_COMMIT_PATCHES']._serialized_start=1184
-  _globals['_COMMIT_PATCHES']._serialized_end=1370
-  _globals['_COMMIT_PATCHES_PATCH']._serialized_start=1333
-  _globals['_COMMIT_PATCHES_PATCH']._serialized_end=1370
-  _globals['_COMMIT_LOSS']._serialized_start=1373
-  _globals['_COMMIT_LOSS']._serialized_end=1526
-  _globals['_COMMIT_LOSS_CAUSE']._serialized_start=1484
-  _globals['_COMMIT_LOSS_CAUSE']._serialized_end=1526
-  _globals['_COMMIT_SHORTFALL']._serialized_start=1528
-  _globals['_COMMIT_SHORTFALL']._serialized_end=1579
-  _globals['_COMMAND']._serialized_start=1582
-  _globals['_COMMAND']._serialized_end=2115
-  _globals['_COMMAND_INSTANCE']._serialized_start=1923
-  _globals['_COMMAND_INSTANCE']._serialized_end=2001
-  _globals['_COMMAND_MEMORY']._serialized_start=2003
-  _globals['_COMMAND_MEMORY']._serialized_end=2033
-  _globals['_COMMAND_INSTANCES']._serialized_start=2035
-  _globals['_COMMAND_INSTANCES']._serialized_end=2107
+  _globals['_TRIGGERS']._serialized_start=840
+  _globals['_TRIGGERS']._serialized_end=865
+  _globals['_COMMIT']._serialized_start=868
+  _globals['_COMMIT']._serialized_end=1606
+  _globals['_COMMIT_CHUNK']._serialized_start=1096
+  _globals['_COMMIT_CHUNK']._serialized_end=1208
+  _globals['_COMMIT_PATCHES']._serialized_start=1211
+  _globals['_COMMIT_PATCHES']._serialized_end=1397
+  _globals['_COMMIT_PATCHES_PATCH']._serialized_start=1360
+  _globals['_COMMIT_PATCHES_PATCH']._serialized_end=1397
+  _globals['_COMMIT_LOSS']._serialized_start=1400
+  _globals['_COMMIT_LOSS']._serialized_end=1553
+  _globals['_COMMIT_LOSS_CAUSE']._serialized_start=1511
+  _globals['_COMMIT_LOSS_CAUSE']._serialized_end=1553
+  _globals['_COMMIT_SHORTFALL']._serialized_start=1555
+  _globals['_COMMIT_SHORTFALL']._serialized_end=1606
+  _globals['_COMMAND']._serialized_start=1609
+  _globals['_COMMAND']._serialized_end=2142
+  _globals['_COMMAND_INSTANCE']._serialized_start=1950
+  _globals['_COMMAND_INSTANCE']._serialized_end=2028
+  _globals['_COMMAND_MEMORY']._serialized_start=2030
+  _globals['_COMMAND_MEMORY']._serialized_end=2060
+  _globals['_COMMAND_INSTANCES']._serialized_start=2062
+  _globals['_COMMAND_INSTANCES']._serialized_end=2134
 # @@protoc_insertion_point(module_scope)

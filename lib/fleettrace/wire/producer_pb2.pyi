@@ -99,6 +99,12 @@ class Notification(_message.Message):
     instance_id: int
     def __init__(self, instance_id: _Optional[int] = ...) -> None: ...
 
+class Triggers(_message.Message):
+    __slots__ = ("names",)
+    NAMES_FIELD_NUMBER: _ClassVar[int]
+    names: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, names: _Optional[_Iterable[str]] = ...) -> None: ...
+
 class Commit(_message.Message):
     __slots__ = ("chunks", "patches", "flush_id", "losses", "shortfalls")
     class Chunk(_message.Message):

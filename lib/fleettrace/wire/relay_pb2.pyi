@@ -43,7 +43,7 @@ class Introduction(_message.Message):
     def __init__(self, system_info: _Optional[_Union[SystemInfo, _Mapping]] = ...) -> None: ...
 
 class ClockReading(_message.Message):
-    __slots__ = ("phase", "clocks")
+    __slots__ = ("phase", "clocks", "error_ns")
     class Phase(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
         __slots__ = ()
         PING: _ClassVar[ClockReading.Phase]
@@ -59,9 +59,11 @@ class ClockReading(_message.Message):
         def __init__(self, clock_id: _Optional[int] = ..., timestamp: _Optional[int] = ...) -> None: ...
     PHASE_FIELD_NUMBER: _ClassVar[int]
     CLOCKS_FIELD_NUMBER: _ClassVar[int]
+    ERROR_NS_FIELD_NUMBER: _ClassVar[int]
     phase: ClockReading.Phase
     clocks: _containers.RepeatedCompositeFieldContainer[ClockReading.Clock]
-    def __init__(self, phase: _Optional[_Union[ClockReading.Phase, str]] = ..., clocks: _Optional[_Iterable[_Union[ClockReading.Clock, _Mapping]]] = ...) -> None: ...
+    error_ns: int
+    def __init__(self, phase: _Optional[_Union[ClockReading.Phase, str]] = ..., clocks: _Optional[_Iterable[_Union[ClockReading.Clock, _Mapping]]] = ..., error_ns: _Optional[int] = ...) -> None: ...
 
 class LinkOffer(_message.Message):
     __slots__ = ("version",)

@@ -104,7 +104,7 @@ class Accounts:
         exchange = self._readback.synced.get(tally.machine)
         return MachineReport(
             id=tally.machine.id,
-            clock_offset_ns=exchange.offset if exchange else None,
+            clock_offset_ns=exchange.offset() if exchange else None,
             clock_error_ns=exchange.error if exchange else None,
         )
 

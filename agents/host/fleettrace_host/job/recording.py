@@ -99,7 +99,7 @@ class Recording:
         readback = Readback(self._service, session)
         began = self._progress.start_time = status.now()
         with trace.open("wb", buffering=0) as output:
-            file = TraceFile(readback, output.fileno())
+            file = TraceFile(readback, output)
             following = asyncio.create_task(file.follow())
             await waiting.any_of(session.all_started, session.ended, timeout=1)
             self._readback = readback

@@ -1,0 +1,80 @@
+"""Guests: machines whose own relays connect to a gateway as if it were a traced.
+
+A stock relay knows one address, and its producers give up on a host that keeps vanishing. So the
+gateway holds those producers as the relay holds local ones, and speaks for their machine.
+"""
+
+import logging
+import weakref
+from collections.abc import Collection
+from functools import partial
+
+from fleettrace.clocks import Exchange
+from fleettrace.ipc import link, producer_port, relay_port
+from fleettrace.ipc.channels import Channel
+from fleettrace.ipc.framing import ProtocolError
+from fleettrace.ipc.server import Peer, Server
+from fleettrace.wire.relay_pb2 import SystemInfo
+from fleettrace_relay.machines import Machine
+from fleettrace_relay.producers import Producer
+from fleettrace_relay.routing import Routing
+
+log = logging.getLogger(__name__)
+
+
+class Guests:
+    def __init__(self, names: Collection[str], routing: Routing) -> None:
+        self._names = names
+        self._routing = routing
+        self._machines: weakref.WeakValueDictionary[tuple[str, str], Machine] = (
+            weakref.WeakValueDictionary()
+        )
+
+    def accept(self, channel: Channel) -> None:
+        Server(
+            channel,
+            {
+                producer_port.SERVICE: lambda on, peer: Producer(self._machine(peer), on, peer),
+                relay_port.SERVICE: lambda on, peer: _Relay(
+                    self._machine(peer), self._routing, on, peer
+                ),
+                link.SERVICE: partial(link.LinkPort, self.accept),
+            },
+        )
+
+    def _machine(self, peer: Peer) -> Machine:
+        name = peer.machine_name
+        if name not in self._names:
+            raise ProtocolError(f"no machine named {name!r} is expected here")
+        key = (peer.machine_hint, name)
+        if (machine := self._machines.get(key)) is None:
+            # A stock relay's hint is only its boot id, which containers on one kernel share.
+            identity = Peer(peer.pid, peer.uid, f"{peer.machine_hint[:200]}/{name}", name)
+            machine = self._machines[key] = Machine(identity, SystemInfo())
+        return machine
+
+
+class _Relay(relay_port.RelayPort):
+    """A guest follows routes from when its clocks are known until its relay disconnects."""
+
+    def __init__(self, machine: Machine, routing: Routing, channel: Channel, peer: Peer) -> None:
+        super().__init__(channel, peer)
+        self._machine = machine
+        self._routing = routing
+        machine.relays += 1
+
+    def introduced(self, system_info: SystemInfo) -> None:
+        log.info("guest %r connected", self.peer.machine_name)
+        self._machine.system_info = system_info
+
+    def exchanged(self, exchange: Exchange) -> None:
+        if exchange.beats(self._machine.exchange):
+            self._machine.exchange = exchange
+        self._routing.add(self._machine)
+
+    def disconnected(self) -> None:
+        log.info("guest %r left: %s", self.peer.machine_name, self.channel.close_reason)
+        self._machine.relays -= 1
+        # Its new connection can be here before the old one is known to be dead.
+        if not self._machine.relays:
+            self._routing.remove(self._machine)
