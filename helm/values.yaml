@@ -46,6 +46,12 @@ agents:
       limits: {memory: 256Mi}
   probes:
     recordArguments: false  # Command lines often carry secrets.
+    # Stock traced_probes from an image of yours, in place of ours. It records whole command lines,
+    # runs as root, and gets the node's tracefs.
+    stock:
+      image: ""
+      command: [traced_probes]
+      capabilities: [SYS_PTRACE]  # To read other users' processes in full.
     resources:
       requests: {cpu: 10m, memory: 48Mi}
       limits: {memory: 192Mi}
@@ -62,3 +68,12 @@ host:
   podLabels: {}
   podAnnotations: {}
   serviceAccountAnnotations: {}  # For a cloud's workload identity.
+
+# Relays outside the cluster, stock or ours. They connect to a Service, with no authentication.
+externalRelays:
+  machines: []  # The PERFETTO_MACHINE_NAME of each. With none, there is no gateway and no Service.
+  service:
+    type: ClusterIP
+    port: 20001
+    annotations: {}
+    loadBalancerSourceRanges: []

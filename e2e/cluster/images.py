@@ -67,3 +67,17 @@ def _ensure_base() -> None:
     finally:
         _buildah("rm", container)
         shutil.rmtree(tree)
+
+
+def with_programs(name: str, *programs: Path) -> str:
+    """An image of the base and these programs, on every node."""
+    image = f"localhost/{name}:1"
+    container = _buildah("from", "--pull-never", _BASE)
+    try:
+        _buildah("copy", container, *programs, "/usr/local/bin/")
+        _buildah("config", "--env=PATH=/usr/local/bin:/usr/bin", container)
+        _buildah("commit", container, image)
+    finally:
+        _buildah("rm", container)
+    load(image)
+    return image

@@ -114,8 +114,8 @@ spec:
                     maxItems: 5000
                     minItems: 1
                     type: array
-                    description: Nodes with these names. An empty list is refused, lest it be taken for
-                      every node.
+                    description: Nodes with these names, or the chart's external machines. An empty list
+                      is refused, lest it be taken for every node.
                   podSelector:
                     properties:
                       matchLabels:

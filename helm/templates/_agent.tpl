@@ -30,16 +30,32 @@ spec:
         - {name: sockets, mountPath: /run/perfetto}
         - {name: token, mountPath: /etc/fleettrace-token, readOnly: true}
     - name: probes
+      {{- $stock := .Values.agents.probes.stock }}
+      {{- if $stock.image }}
+      {{- $container := include "fleettrace.container" (list . 0) | fromYaml }}
+      {{- $_ := set $container "image" $stock.image }}
+      {{- $_ := set $container.securityContext.capabilities "add" $stock.capabilities }}
+      {{- toYaml $container | nindent 6 }}
+      command: {{ toJson $stock.command }}
+      {{- else }}
       {{- include "fleettrace.container" (list . 65532) | nindent 6 }}
       args:
         - probes
         {{- if .Values.agents.probes.recordArguments }}
         - --record-arguments
         {{- end }}
+      {{- end }}
       resources: {{ toJson .Values.agents.probes.resources }}
       volumeMounts:
         - {name: sockets, mountPath: /run/perfetto, readOnly: true}
+        {{- if $stock.image }}
+        - {name: tracefs, mountPath: /sys/kernel/tracing}
+        {{- end }}
   volumes:
+    {{- if $stock.image }}
+    - name: tracefs
+      hostPath: {path: /sys/kernel/tracing}
+    {{- end }}
     - name: sockets
       hostPath: {path: {{ quote .Values.agents.socketDirectory }}, type: DirectoryOrCreate}
     - {{ include "fleettrace.tokenVolume" . | nindent 6 | trim }}

@@ -4,6 +4,7 @@
   "tokenFile" "/etc/fleettrace-token/token"
   "onDemandName" (printf "%s-agent-on-demand" $name)
   "stores" .Values.stores
+  "externalMachines" .Values.externalRelays.machines
   "limits" .Values.limits
   "timeouts" .Values.timeouts
   "hostPod" (include "fleettrace.hostPod" . | fromYaml)

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from datetime import datetime
 
 from fleettrace.control.routes import Route
+from fleettrace.plan.job import Job
 from fleettrace.report import Progress
 from fleettrace_operator import pods
 from fleettrace_operator.pods import AgentPod, Body, HostPod
@@ -27,7 +28,7 @@ class Fleet:
             host = HostPod.read(body, known.job if known else None)
             self.hosts[uid] = dataclasses.replace(host, gone=gone)
             return self.hosts[uid]
-        if labels.get(pods.ROLE_LABEL) in (pods.STANDING_AGENT, pods.ON_DEMAND_AGENT):
+        if labels.get(pods.ROLE_LABEL) in (pods.STANDING_AGENT, pods.ON_DEMAND_AGENT, pods.GATEWAY):
             agent = AgentPod.read(body)
             self._agents[agent.node][agent.name] = agent
             if gone:
@@ -63,20 +64,20 @@ class Fleet:
             if host.live
             and host.relay_address
             and now < host.recording_deadline
-            and node in host.job.node_set
+            and host.needs(node)
         ]
 
-    def explain(self, progress: Progress) -> Progress:
+    def explain(self, progress: Progress, job: Job) -> Progress:
         """Add what the host cannot know: why a node's agent is not there."""
         progress = progress.model_copy(deep=True)
         for problem in progress.problems:
-            if problem.reason == "NodeUnreachable" and (
-                why := self._why_absent(problem.node or "")
-            ):
-                problem.message += f" ({why})"
+            if problem.reason == "NodeUnreachable":
+                problem.message += f" ({self._why_absent(problem.node or '', job)})"
         return progress
 
-    def _why_absent(self, node: str) -> str:
+    def _why_absent(self, node: str, job: Job) -> str:
+        if node in job.external_nodes:
+            return "is its relay connected to the gateway, under this PERFETTO_MACHINE_NAME?"
         agents = self.agents_on(node)
         if not agents:
             return "the node has no agent pod"

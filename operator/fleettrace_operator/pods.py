@@ -22,6 +22,10 @@ JOB_ANNOTATION = f"{GROUP}/job"
 HOST = "host"
 STANDING_AGENT = "standing-agent"
 ON_DEMAND_AGENT = "on-demand-agent"
+GATEWAY = "gateway"
+
+OUTSIDE = "(outside)"
+"""The gateway is the agent of this node, which stands for all external machines."""
 
 HOST_FAILED = "HostFailed"
 """The reason of a result that is not the host's own."""
@@ -76,6 +80,9 @@ class HostPod:
         """It needs its routes and agents until it ends, even when its session is deleted."""
         return self.result is None and not self.gone
 
+    def needs(self, node: str) -> bool:
+        return bool(self.job.external_nodes) if node == OUTSIDE else node in self.job.cluster_nodes
+
     @property
     def start_deadline(self) -> datetime:
         return self.created + timedelta(seconds=scalars.seconds(self.job.timeouts.host_start))
@@ -106,11 +113,14 @@ class AgentPod:
     @classmethod
     def read(cls, body: Body) -> Self:
         metadata = body["metadata"]
+        role = metadata["labels"][ROLE_LABEL]
         relay = next((it for it in _containers(body) if it["name"] == "relay"), {})
         return cls(
             name=metadata["name"],
-            node=body["spec"].get("nodeName") or _destined_node(body),
-            on_demand=metadata["labels"][ROLE_LABEL] == ON_DEMAND_AGENT,
+            node=OUTSIDE
+            if role == GATEWAY
+            else body["spec"].get("nodeName") or _destined_node(body),
+            on_demand=role == ON_DEMAND_AGENT,
             control_address=_address(body, "control")
             if "running" in relay.get("state", {})
             else None,

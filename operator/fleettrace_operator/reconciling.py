@@ -59,8 +59,9 @@ class Reconciler:
     async def _advance(self, session: Session, host: HostPod | None) -> float | None:
         progress = None
         if host and not session.status.phase.finished:
-            progress = host.result or await self._ask(host)
-        step = decide(session, host, progress and self._fleet.explain(progress), status.now())
+            said = host.result or await self._ask(host)
+            progress = said and self._fleet.explain(said, host.job)
+        step = decide(session, host, progress, status.now())
         await self._write(session, step.status)
         if step.action is Action.CREATE_HOST:
             await self._create_host(session)
@@ -105,7 +106,7 @@ class Reconciler:
             pod_nodes = await self._kube.nodes_of_pods(session.id.namespace, str(selector))
         nodes = await self._kube.node_labels()
         planned = job.make(session.id, spec, self._settings, nodes, pod_nodes)
-        planned.on_demand_nodes = self._fleet.without_standing_agent(planned.nodes)
+        planned.on_demand_nodes = self._fleet.without_standing_agent(sorted(planned.cluster_nodes))
         return objects.host_pod(planned, self._settings)
 
     async def _fail(self, session: Session, reason: str, message: str) -> None:

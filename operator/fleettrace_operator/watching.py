@@ -78,6 +78,8 @@ class Watcher:
     def _poke_for(self, pod: HostPod | AgentPod) -> None:
         if isinstance(pod, HostPod):
             self._sessions.poke(pod.job.session.uid)
-        for node in pod.job.nodes if isinstance(pod, HostPod) else [pod.node]:
+        for node in (
+            [*pod.job.cluster_nodes, pods.OUTSIDE] if isinstance(pod, HostPod) else [pod.node]
+        ):
             self._nodes.poke(node)
         self._on_demand.poke(self._settings.on_demand_name)

@@ -28,9 +28,7 @@ class Workqueue:
     def poke(self, key: str) -> None:
         if key not in self._pokes:
             self._pokes[key] = asyncio.Event()
-            worker = waiting.spawn(self._work(key, self._pokes[key]))
-            self._workers.add(worker)
-            worker.add_done_callback(self._workers.discard)
+            waiting.spawn(self._work(key, self._pokes[key]), among=self._workers)
         self._pokes[key].set()
 
     def close(self) -> None:
