@@ -3,9 +3,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 UV := $(BIN)/uv
 INSTALL := $(UV) pip install --quiet --python $(BIN)/python --constraints constraints.txt
-COMPILED := $(wildcard lib/fleettrace/shm/_*.p* agents/host/fleettrace_host/_*.py)
+COMPILED := $(shell find lib agents -name '_[a-z]*.py' -o -name '*.pxd')
 
-.PHONY: demo test test-sdk fuzz lint format generate constraints cluster cluster-down e2e
+.PHONY: demo test test-sdk bench fuzz lint format generate constraints cluster cluster-down e2e
 
 demo: .venv/.product
 	$(BIN)/fleettrace run examples/demo.yaml -o traces --node node-a --node node-b
@@ -16,6 +16,10 @@ test: .venv/.test
 # Against Perfetto's real C++ SDK. It needs cargo and a C++ compiler.
 test-sdk: .venv/.test
 	$(BIN)/pytest -m sdk $(ARGS)
+
+# It needs root, and PERFETTO_BIN for the stock daemons that it compares with.
+bench: .venv/.test
+	$(BIN)/python -m benchmarks.ftrace
 
 FUZZ_SECONDS ?= 60
 fuzz: .venv/.test .venv/.fuzz

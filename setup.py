@@ -4,8 +4,12 @@ from Cython.Build import cythonize
 from setuptools import Extension, setup
 
 LOOPS = [
+    Extension("fleettrace.shm._writing", ["lib/fleettrace/shm/_writing.py"]),
     Extension("fleettrace.shm._native", ["lib/fleettrace/shm/_native.py"]),
     Extension("fleettrace_host._packets", ["agents/host/fleettrace_host/_packets.py"]),
+    Extension(
+        "fleettrace_probes.ftrace._decoder", ["agents/probes/fleettrace_probes/ftrace/_decoder.py"]
+    ),
 ]
 
 setup(ext_modules=cythonize(LOOPS, build_dir="build/cython", include_path=["lib"]))  # type: ignore[no-untyped-call]

@@ -40,3 +40,14 @@ def test_overlapping_sessions_share_agents_and_restart_none(apply, nodes):
     traces.assert_recorded(first.trace(), nodes[:2], seconds=4)
     assert [it.condition("Degraded")["status"] for it in (first, second)] == ["False", "False"]
     wait_for("every pod to go", only_the_operator_is_left)
+
+
+def test_without_tracefs_a_node_is_degraded_by_name_and_still_records(installer, apply, nodes):
+    installer({"agents": {"enabled": False, "probes": {"tracefs": ""}}})
+    session = apply(
+        target={"nodeNames": [nodes[0]]}, duration="2s", presets=["system", "scheduling"]
+    )
+    traces.assert_recorded(session.trace(), [nodes[0]])
+    assert session.condition("Degraded")["message"].startswith(
+        f"{nodes[0]}: linux.ftrace: tracefs is unavailable"
+    )

@@ -78,7 +78,7 @@ def test_an_outside_machine_that_is_not_there_is_named(apply, nodes):
 
 def test_stock_probes_in_place_of_ours(stock_image, installer, apply, nodes):
     installer({"agents": {"probes": {"stock": {"image": stock_image}}}})
-    assert {it["spec"]["containers"][1]["image"] for it in own_pods("standing-agent")} == {
+    assert {it["spec"]["containers"][2]["image"] for it in own_pods("standing-agent")} == {
         stock_image
     }
     session = apply(target=PICKED, duration="3s")

@@ -46,8 +46,10 @@ agents:
       limits: {memory: 256Mi}
   probes:
     recordArguments: false  # Command lines often carry secrets.
-    # Stock traced_probes from an image of yours, in place of ours. It records whole command lines,
-    # runs as root, and gets the node's tracefs.
+    # Where the nodes have tracefs. With "", there is no linux.ftrace, and the probes need not be root.
+    tracefs: /sys/kernel/tracing
+    # Stock traced_probes from an image of yours, in place of our linux.* sources. It records whole
+    # command lines, runs as root, and uses the node's global tracing state.
     stock:
       image: ""
       command: [traced_probes]

@@ -19,7 +19,12 @@ def test_the_defaults():
     everywhere = ["a", "b", "c"]
     assert filters(job) == [
         (name, everywhere)
-        for name in ("linux.sys_stats", "linux.system_info", "linux.process_stats")
+        for name in (
+            "linux.sys_stats",
+            "linux.system_info",
+            "linux.process_stats",
+            "k8s.containers",
+        )
     ]
     config = job.config
     assert (config.duration_ms, config.buffers[0].size_kb) == (30_000, 64 << 10)
@@ -59,9 +64,13 @@ def test_a_source_replaces_the_presets_on_its_own_nodes_only():
             nodeSelector: {matchLabels: {gpu: "true"}}
             config: {process_stats_config: {procStatsPollMs: 100}}
     """)
-    assert filters(job) == [("linux.process_stats", ["b"]), ("linux.process_stats", ["a"])]
+    assert filters(job) == [
+        ("linux.process_stats", ["b"]),
+        ("k8s.containers", ["a", "b"]),
+        ("linux.process_stats", ["a"]),
+    ]
     polls = [it.config.process_stats_config.proc_stats_poll_ms for it in job.config.data_sources]
-    assert polls == [1000, 100]
+    assert polls == [1000, 0, 100]
 
 
 def test_a_named_source_alone_is_configured_and_involves_only_its_nodes():
@@ -72,7 +81,7 @@ def test_a_named_source_alone_is_configured_and_involves_only_its_nodes():
 
 def test_presets_that_share_a_source_are_merged():
     sources = plan("presets: [scheduling, disk, processes]").config.data_sources
-    ftrace, processes = (it.config for it in sources)
+    ftrace, processes, _, _ = (it.config for it in sources)
     assert {"sched/sched_switch", "block/block_rq_issue"} <= set(ftrace.ftrace_config.ftrace_events)
     assert processes.process_stats_config.record_thread_names
     assert processes.process_stats_config.proc_stats_poll_ms

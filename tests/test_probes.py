@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from fleettrace.messages import MeminfoCounters, SysStatsConfig
-from fleettrace_probes import counters
+from fleettrace_probes import counters, sampling
 from fleettrace_probes.processes import Process
 from fleettrace_probes.system_info import parse_cpuinfo
 from tests.support import trace_processor, traces
@@ -73,7 +73,7 @@ SOURCES = """
 data_sources { config { name: "linux.system_info" } }
 data_sources { config { name: "linux.sys_stats" sys_stats_config {
   meminfo_period_ms: 50 vmstat_period_ms: 50 vmstat_counters: VMSTAT_PGFAULT stat_period_ms: 20
-  meminfo_counters: MEMINFO_MEM_TOTAL
+  meminfo_counters: MEMINFO_MEM_TOTAL psi_period_ms: 50 cpufreq_period_ms: 50 diskstat_period_ms: 50
 } } }
 data_sources { config { name: "linux.process_stats" process_stats_config {
   proc_stats_poll_ms: 100
@@ -115,5 +115,28 @@ async def test_the_real_proc_as_trace_processor_sees_it(daemons, host, flags):
             f" where p.pid = {child.pid}"
         )[-1]
         assert (name, parent) == (sys.executable, os.getpid())
+        has_pressure = "psi.cpu.some" in trace.column("select name from counter_track")
+        assert has_pressure == bool(sampling.read("/proc/pressure/cpu"))
         assert trace.value("select count(*) from cpu where processor != ''") == os.cpu_count()
         assert trace.value(f"select count(*) {counter.format('')} where t.name = 'pgfault'") > 0
+
+
+def test_diskstats_of_old_and_new_kernels():
+    text = b"""\
+   7 0 loop0 0 0 0 0 0 0 0 0 0 0 0 0 0 0 0 0 0
+   8 0 sda 1 2 3 4 5 6 7 8 9 10 11
+ 259 0 nvme0n1 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16 17
+"""
+    old, new = counters.parse_diskstats(text).disk_stat
+    assert (old.device_name, old.read_sectors, old.write_time_ms, old.flush_count) == (
+        "sda",
+        3,
+        8,
+        0,
+    )
+    assert (new.discard_sectors, new.discard_time_ms, new.flush_count, new.flush_time_ms) == (
+        14,
+        15,
+        16,
+        17,
+    )

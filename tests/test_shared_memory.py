@@ -34,7 +34,7 @@ def test_what_a_writer_writes_is_read_back(paddings):
     rig.writer.flush()
     rig.drain()
     assert [len(it.for_testing.str) for it in rig.reader.packets] == paddings
-    assert rig.memory.has_free(4)
+    assert all(rig.memory.mapping[page * 4096 :][:4] == bytes(4) for page in range(4))
 
 
 def test_full_memory_drops_whole_packets_and_accounts_for_each():
@@ -72,7 +72,7 @@ def test_a_chunk_is_taken_once_and_without_the_old_data_behind_it():
     start = 8 + 5 * 584
     shared.mapping[start : start + len(data)] = data
     assert shared.take(0, 5) == (data, 584, True)
-    assert shared.has_free(1)
+    assert shared.mapping[:4] == bytes(4)
     assert [shared.take(*it) for it in [(0, 5), (0, 14), (1, 0), (2**32 - 1, 2**32 - 1)]] == [
         None
     ] * 4

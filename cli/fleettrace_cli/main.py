@@ -11,7 +11,7 @@ _COMMANDS = {
     "validate": ("fleettrace_cli.validate", "check a TraceSession and print its TraceConfig"),
     "traced": ("fleettrace_host.main", "run the tracing service"),
     "relay": ("fleettrace_relay.main", "relay this machine's producers to hosts"),
-    "probes": ("fleettrace_probes.main", "offer the linux.* data sources"),
+    "probes": ("fleettrace_probes.main", "offer this machine's data sources"),
     "gateway": ("fleettrace_relay.gateway", "let relays outside the cluster join sessions"),
     "operator": ("fleettrace_operator.main", "run the Kubernetes operator"),
     "host": ("fleettrace_host.job.main", "record one planned session (what a host pod runs)"),

@@ -96,6 +96,7 @@ def _mount(node: Node) -> None:
         shown = Path("/run", name.replace("/", "."))
         shown.write_text(f"{value}\n")
         run("mount", "--bind", shown, f"/proc/sys/{name}")
+    run("mount", "-t", "tracefs", "tracefs", "/sys/kernel/tracing")
     run("sysctl", "net.ipv4.ip_forward=1")
     run("mount", "--bind", (BIN / "kubelet").resolve().parent, node.directory / "bin")
     run("mount", "--bind", node.directory / "log", "/var/log")

@@ -29,33 +29,60 @@ spec:
       volumeMounts:
         - {name: sockets, mountPath: /run/perfetto}
         - {name: token, mountPath: /etc/fleettrace-token, readOnly: true}
+    {{- $probes := .Values.agents.probes }}
+    {{- $stock := $probes.stock }}
+    {{- $ownTracefs := and (ne $probes.tracefs "") (not $stock.image) }}
     - name: probes
-      {{- $stock := .Values.agents.probes.stock }}
-      {{- if $stock.image }}
+      # Root, with no capability, only because root owns tracefs.
+      {{- include "fleettrace.container" (list . (ternary 0 65532 $ownTracefs)) | nindent 6 }}
+      args:
+        - probes
+        - --host-root=/host
+        {{- if $stock.image }}
+        - --only=k8s.containers
+        {{- end }}
+        {{- if $probes.recordArguments }}
+        - --record-arguments
+        {{- end }}
+      env:
+        - name: PERFETTO_MACHINE_NAME
+          valueFrom: {fieldRef: {fieldPath: spec.nodeName}}
+      resources: {{ toJson $probes.resources }}
+      volumeMounts:
+        - {name: sockets, mountPath: /run/perfetto, readOnly: true}
+        - {name: container-names, mountPath: /host/var/log/containers, readOnly: true}
+        - name: cgroups
+          mountPath: /host/sys/fs/cgroup
+          readOnly: true
+          {{- if semverCompare ">=1.31.0-0" .Capabilities.KubeVersion.Version }}
+          recursiveReadOnly: IfPossible
+          {{- end }}
+        {{- if $ownTracefs }}
+        - {name: tracefs, mountPath: /sys/kernel/tracing}
+        {{- end }}
+    {{- if $stock.image }}
+    - name: stock-probes
       {{- $container := include "fleettrace.container" (list . 0) | fromYaml }}
       {{- $_ := set $container "image" $stock.image }}
       {{- $_ := set $container.securityContext.capabilities "add" $stock.capabilities }}
       {{- toYaml $container | nindent 6 }}
       command: {{ toJson $stock.command }}
-      {{- else }}
-      {{- include "fleettrace.container" (list . 65532) | nindent 6 }}
-      args:
-        - probes
-        {{- if .Values.agents.probes.recordArguments }}
-        - --record-arguments
-        {{- end }}
-      {{- end }}
-      resources: {{ toJson .Values.agents.probes.resources }}
+      resources: {{ toJson $probes.resources }}
       volumeMounts:
         - {name: sockets, mountPath: /run/perfetto, readOnly: true}
-        {{- if $stock.image }}
+        {{- if $probes.tracefs }}
         - {name: tracefs, mountPath: /sys/kernel/tracing}
         {{- end }}
-  volumes:
-    {{- if $stock.image }}
-    - name: tracefs
-      hostPath: {path: /sys/kernel/tracing}
     {{- end }}
+  volumes:
+    {{- if $probes.tracefs }}
+    - name: tracefs
+      hostPath: {path: {{ quote $probes.tracefs }}}
+    {{- end }}
+    - name: cgroups
+      hostPath: {path: /sys/fs/cgroup}
+    - name: container-names
+      hostPath: {path: /var/log/containers}
     - name: sockets
       hostPath: {path: {{ quote .Values.agents.socketDirectory }}, type: DirectoryOrCreate}
     - {{ include "fleettrace.tokenVolume" . | nindent 6 | trim }}

@@ -10,6 +10,8 @@ import signal
 import sys
 from collections.abc import Awaitable, Callable, Iterator
 
+import uvloop
+
 from fleettrace import machine
 from fleettrace.ipc.addresses import AddressError
 
@@ -89,7 +91,7 @@ def run(work: Callable[[asyncio.Event], Awaitable[int | None]]) -> int:
         return await work(terminating) or 0
 
     try:
-        return asyncio.run(main())
+        return uvloop.run(main())
     except AddressError as error:
         log.error("%s", error)
         return 1

@@ -34,6 +34,12 @@ def ahead(seconds):
     return prefix
 
 
+def as_root():
+    """Tracing the kernel needs it."""
+    if os.geteuid() and not os.environ.get("CI"):
+        pytest.skip("only root can trace the kernel")
+
+
 def until(check, timeout=30):
     deadline = time.monotonic() + timeout
     while not (value := check()):

@@ -17,6 +17,8 @@ _BOOT_CLOCK = TracePacket(timestamp_clock_id=clocks.BOOTTIME).SerializeToString(
 
 _REPORTED_CAUSES = {
     Commit.Loss.PRODUCER_FULL: Cause.PRODUCER_FULL,
+    Commit.Loss.KERNEL_FULL: Cause.KERNEL_FULL,
+    Commit.Loss.UNREADABLE: Cause.UNREADABLE,
     Commit.Loss.RELAY_FULL: Cause.RELAY_FULL,
 }
 

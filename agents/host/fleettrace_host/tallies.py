@@ -14,6 +14,8 @@ _LONGEST_SHORTFALL = 300
 class Cause(enum.StrEnum):
     """The values are the keys of `loss` in report.json."""
 
+    KERNEL_FULL = "kernelFull"
+    UNREADABLE = "unreadable"
     PRODUCER_FULL = "producerFull"
     PRODUCER_GAP = "producerGap"
     RELAY_FULL = "relayFull"

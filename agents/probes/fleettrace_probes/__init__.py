@@ -1,1 +1,1 @@
-"""The probes: the linux.* data sources, offered as an ordinary producer."""
+"""The probes: the data sources of a node, offered as an ordinary producer."""

@@ -18,6 +18,16 @@ _CPU_TIMES = (
     "softirq_ns",
     "steal_ns",
 )
+_DISK_COLUMNS = {
+    "read_sectors": 2,
+    "read_time_ms": 3,
+    "write_sectors": 6,
+    "write_time_ms": 7,
+    "discard_sectors": 13,
+    "discard_time_ms": 14,
+    "flush_count": 15,
+    "flush_time_ms": 16,
+}
 
 
 def _folded(name: str) -> str:
@@ -79,3 +89,20 @@ def parse_stat(text: bytes, wanted: Collection[int]) -> SysStats:
 
 def _interrupts(counts: list[int]) -> list[SysStats.InterruptCount]:
     return [SysStats.InterruptCount(irq=irq, count=it) for irq, it in enumerate(counts) if it]
+
+
+def parse_diskstats(text: bytes) -> SysStats:
+    """A device that has never been used, as most loop devices, is left out."""
+    stats = SysStats()
+    for words in map(bytes.split, text.splitlines()):
+        numbers = list(map(int, words[3:]))
+        if any(numbers):
+            known = {name: numbers[at] for name, at in _DISK_COLUMNS.items() if at < len(numbers)}
+            stats.disk_stat.add(device_name=words[2].decode(errors="replace"), **known)
+    return stats
+
+
+def parse_pressure(text: bytes) -> dict[str, int]:
+    """Nanoseconds stalled, for `some` and for `full`."""
+    found = re.findall(rb"^(some|full) .*total=(\d+)", text, re.MULTILINE)
+    return {kind.decode(): int(microseconds) * 1000 for kind, microseconds in found}

@@ -1,17 +1,33 @@
-"""Offer this machine's linux.* data sources, in place of Perfetto's traced_probes.
+"""Offer this machine's data sources, in place of Perfetto's traced_probes.
 
 environment:
   PERFETTO_PRODUCER_SOCK_NAME  the relay or the traced to connect to
+  PERFETTO_MACHINE_NAME        the node's name, as k8s.containers records it
 """
 
 import asyncio
+from pathlib import Path
 
 from fleettrace import daemon
 from fleettrace.ipc import addresses
 from fleettrace.producer import Producer
+from fleettrace_probes.containers.source import ContainersSource
+from fleettrace_probes.ftrace import tracefs
+from fleettrace_probes.ftrace.source import FtraceSource
 from fleettrace_probes.process_stats import ProcessStatsSource
 from fleettrace_probes.sys_stats import SysStatsSource
 from fleettrace_probes.system_info import SystemInfoSource
+
+_SOURCES = {
+    source.name: source
+    for source in (
+        FtraceSource,
+        SysStatsSource,
+        ProcessStatsSource,
+        ContainersSource,
+        SystemInfoSource,
+    )
+}
 
 
 def main(argv: list[str]) -> int:
@@ -21,15 +37,33 @@ def main(argv: list[str]) -> int:
         action="store_true",
         help="record whole command lines, which may hold secrets, and not only programs' names",
     )
+    flags.add_argument(
+        "--host-root",
+        metavar="DIR",
+        type=Path,
+        default=Path("/"),
+        help="where the node's sys/fs/cgroup and var/log/containers are (default: /)",
+    )
+    flags.add_argument(
+        "--only",
+        metavar="SOURCE",
+        action="append",
+        choices=_SOURCES,
+        help="offer only this data source; repeat for more",
+    )
     daemon.add_background_flag(flags)
     args = flags.parse_args(argv)
     ProcessStatsSource.records_arguments = args.record_arguments
+    ContainersSource.host_root = args.host_root
+    sources = [_SOURCES[name] for name in args.only or _SOURCES]
 
     async def serve(terminating: asyncio.Event) -> None:
         addresses.parse(addresses.producer_socket())
+        if FtraceSource in sources:
+            tracefs.remove_abandoned()
         # Under the stock name, so that a config's producer_name_filter means the same.
         producer = Producer(
-            "perfetto.traced_probes", [SysStatsSource, ProcessStatsSource, SystemInfoSource]
+            "perfetto.traced_probes", sources, memory_size=4 << 20, page_size=32 << 10
         )
         async with asyncio.TaskGroup() as group:
             running = group.create_task(producer.run())

@@ -10,13 +10,14 @@ from typing import ClassVar
 
 from fleettrace.messages import DataSourceConfig, ProcessStats, TracePacket
 from fleettrace.producer import DataSource, TraceWriter
-from fleettrace_probes import processes, sampling
+from fleettrace_probes import processes, sampling, sightings
 from fleettrace_probes.processes import Process
 
 _SHORTEST_POLL_MS = 100
 _BATCH = 32
 """Processes read between two turns of the event loop, which keeps other sources on time."""
 _THREADS_A_PACKET = 1000
+_MOST_REMEMBERED = 100_000
 _UNSUPPORTED = ("scan_smaps_rollup", "record_process_dmabuf_rss", "resolve_process_fds")
 
 
@@ -27,7 +28,9 @@ class ProcessStatsSource(DataSource):
 
     def __init__(self, config: bytes, writer: TraceWriter) -> None:
         super().__init__(config, writer)
-        self._options = DataSourceConfig.FromString(config).process_stats_config
+        parsed = DataSourceConfig.FromString(config)
+        self._options = parsed.process_stats_config
+        self._session_id = parsed.tracing_session_id
         self._described: dict[int, tuple[bytes, bytes]] = {}
         self._counters: dict[int, dict[str, int]] = {}
         self._cleared = asyncio.Event()
@@ -41,6 +44,11 @@ class ProcessStatsSource(DataSource):
         for option in _UNSUPPORTED:
             if getattr(self._options, option):
                 self.fall_short(f"{option} is not supported")
+        with sightings.listening(self._session_id, self._describe_sighted):
+            await self._scan_as_configured()
+            await asyncio.Event().wait()
+
+    async def _scan_as_configured(self) -> None:
         if period := self._options.proc_stats_poll_ms:
             async for _ in sampling.beats(period, _SHORTEST_POLL_MS):
                 await self._scan(counters=True)
@@ -55,11 +63,36 @@ class ProcessStatsSource(DataSource):
             self._forget(gone)
         for start in range(0, len(pids), _BATCH):
             batch = list(filter(None, map(Process.read, pids[start : start + _BATCH])))
-            for packet in [*self._descriptions(batch), *(self._changes(batch) if counters else ())]:
-                if not await self.writer.send(packet.SerializeToString()):
-                    for process in batch:
-                        self._forget(process.pid)
-            await asyncio.sleep(0)
+            await self._send(
+                [*self._descriptions(batch), *(self._changes(batch) if counters else ())], batch
+            )
+
+    async def _describe_sighted(self, tids: list[int]) -> None:
+        """Tasks that ftrace has seen for the first time, or under a new name."""
+        if self._options.DISABLE_ON_DEMAND in self._options.quirks:
+            return
+        if len(self._described) > _MOST_REMEMBERED:
+            self._described.clear()
+        tids = sorted(set(tids))
+        for start in range(0, len(tids), _BATCH):
+            names = self._options.record_thread_names
+            found = (
+                processes.thread(f"/proc/{it}", names=names) for it in tids[start : start + _BATCH]
+            )
+            threads = list(filter(None, found))
+            batch = list(filter(None, map(Process.read, {it.tgid for it in threads})))
+            packets = list(self._descriptions(batch))
+            if others := [it for it in threads if it.tid != it.tgid]:
+                packets.append(sampling.packet())
+                packets[-1].process_tree.threads.extend(others)
+            await self._send(packets, batch)
+
+    async def _send(self, packets: list[TracePacket], about: list[Process]) -> None:
+        for packet in packets:
+            if not await self.writer.send(packet.SerializeToString()):
+                for process in about:
+                    self._forget(process.pid)
+        await asyncio.sleep(0)
 
     def _forget(self, pid: int) -> None:
         self._described.pop(pid, None)

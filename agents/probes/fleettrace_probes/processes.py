@@ -43,6 +43,18 @@ def _inner_ids(status: dict[bytes, bytes]) -> list[int]:
     return [int(it) for it in status.get(b"NSpid", b"").split()[1:]]
 
 
+def thread(directory: str, *, names: bool) -> ProcessTree.Thread | None:
+    """None if it has gone."""
+    if not (status := _status(directory)):
+        return None
+    return ProcessTree.Thread(
+        tid=int(status[b"Pid"]),
+        tgid=int(status[b"Tgid"]),
+        name=_text(status.get(b"Name", b"")) if names else None,
+        nstid=_inner_ids(status),
+    )
+
+
 @dataclass
 class Process:
     pid: int
@@ -95,14 +107,10 @@ class Process:
 
     def threads(self, *, names: bool) -> list[ProcessTree.Thread]:
         """Every thread but the main one, which the process itself stands for."""
-        found = []
-        for tid in numbered(f"{self.directory}/task"):
-            if tid != self.pid and (status := _status(f"{self.directory}/task/{tid}")):
-                name = _text(status.get(b"Name", b"")) if names else None
-                found.append(
-                    ProcessTree.Thread(tid=tid, tgid=self.pid, name=name, nstid=_inner_ids(status))
-                )
-        return found
+        tids = (tid for tid in numbered(f"{self.directory}/task") if tid != self.pid)
+        return list(
+            filter(None, (thread(f"{self.directory}/task/{it}", names=names) for it in tids))
+        )
 
     def counters(self, *, runtime: bool) -> dict[str, Any]:
         """By the field names of ProcessStats.Process."""

@@ -1,6 +1,7 @@
 """linux.sys_stats: the system's counters, each file at its own period."""
 
 import asyncio
+import os
 from collections import defaultdict
 from collections.abc import Callable
 
@@ -27,6 +28,11 @@ class SysStatsSource(DataSource):
             "stat_period_ms": lambda: counters.parse_stat(
                 sampling.read("/proc/stat"), config.stat_counters
             ),
+            "diskstat_period_ms": lambda: counters.parse_diskstats(
+                sampling.read("/proc/diskstats")
+            ),
+            "psi_period_ms": _pressure,
+            "cpufreq_period_ms": _frequencies,
         }
         by_period: defaultdict[int, list[_Reader]] = defaultdict(list)
         for field, period in config.ListFields():
@@ -42,3 +48,23 @@ class SysStatsSource(DataSource):
             for reader in readers:
                 packet.sys_stats.MergeFrom(reader())
             await self.writer.send(packet.SerializeToString())
+
+
+def _pressure() -> SysStats:
+    stats = SysStats()
+    for resource in ("cpu", "io", "memory"):
+        for kind, total in counters.parse_pressure(
+            sampling.read(f"/proc/pressure/{resource}")
+        ).items():
+            stats.psi.add(resource=f"PSI_RESOURCE_{resource}_{kind}".upper(), total_ns=total)
+    return stats
+
+
+def _frequencies() -> SysStats:
+    """By CPU number, with 0 for one that is offline. Most virtual machines have none at all."""
+    file = "/sys/devices/system/cpu/cpu{}/cpufreq/scaling_cur_freq"
+    texts = (
+        sampling.read(file.format(cpu)).strip() for cpu in range(os.sysconf("SC_NPROCESSORS_CONF"))
+    )
+    kilohertz = [int(text) if text.isdigit() else 0 for text in texts]
+    return SysStats(cpufreq_khz=kilohertz if any(kilohertz) else None)

@@ -10,7 +10,11 @@ from fleettrace.messages import DataSourceConfig
 
 DEFAULT: tuple[PresetName, ...] = ("system", "processes")
 
-_PROCESS_NAMES = {"scanAllProcessesOnStart": True}
+
+def _names(**more: object) -> dict[str, dict[str, Any]]:
+    """What gives a pid a name and a pod."""
+    processes = {"processStatsConfig": {"scanAllProcessesOnStart": True, **more}}
+    return {"linux.process_stats": processes, "k8s.containers": {}}
 
 
 def _ftrace(*events: str) -> dict[str, Any]:
@@ -28,6 +32,8 @@ _PRESETS: dict[PresetName, dict[str, dict[str, Any]]] = {
                     f"MEMINFO_{it}"
                     for it in ("MEM_TOTAL", "MEM_FREE", "MEM_AVAILABLE", "CACHED", "DIRTY")
                 ],
+                "psiPeriodMs": 250,
+                "cpufreqPeriodMs": 250,
                 "vmstatPeriodMs": 250,
                 "vmstatCounters": [
                     f"VMSTAT_{it}" for it in ("PGFAULT", "PGMAJFAULT", "PSWPIN", "PSWPOUT")
@@ -36,18 +42,17 @@ _PRESETS: dict[PresetName, dict[str, dict[str, Any]]] = {
         },
         "linux.system_info": {},
     },
-    "processes": {
-        "linux.process_stats": {"processStatsConfig": _PROCESS_NAMES | {"procStatsPollMs": 1000}}
-    },
+    "processes": _names(procStatsPollMs=1000),
     "scheduling": {
         "linux.ftrace": _ftrace(
             "sched/sched_switch",
             "sched/sched_waking",
+            "sched/sched_wakeup_new",
             "sched/sched_process_free",
             "task/task_newtask",
             "task/task_rename",
         ),
-        "linux.process_stats": {"processStatsConfig": _PROCESS_NAMES | {"recordThreadNames": True}},
+        **_names(recordThreadNames=True),
     },
     "network": {
         "linux.ftrace": _ftrace(
@@ -55,11 +60,16 @@ _PRESETS: dict[PresetName, dict[str, dict[str, Any]]] = {
             "net/netif_receive_skb",
             "sock/inet_sock_set_state",
             "tcp/tcp_retransmit_skb",
-        )
+        ),
+        **_names(),
     },
-    "disk": {"linux.ftrace": _ftrace("block/block_rq_issue", "block/block_rq_complete")},
+    "disk": {
+        "linux.ftrace": _ftrace("block/block_rq_issue", "block/block_rq_complete"),
+        "linux.sys_stats": {"sysStatsConfig": {"diskstatPeriodMs": 250, "psiPeriodMs": 250}},
+        **_names(),
+    },
     # Unlike the C++ SDK, the C and Rust ones enable no category by default.
-    "apps": {"track_event": {"trackEventConfig": {"enabledCategories": ["*"]}}},
+    "apps": {"track_event": {"trackEventConfig": {"enabledCategories": ["*"]}}, **_names()},
 }
 
 

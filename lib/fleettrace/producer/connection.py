@@ -5,13 +5,13 @@ import logging
 import mmap
 import os
 from collections.abc import Iterable
-from dataclasses import dataclass
 
 from fleettrace import machine, waiting
 from fleettrace.ipc import addresses, commits, producer_port, sockets
 from fleettrace.ipc.channels import Channel
 from fleettrace.ipc.client import Client, Proxy
 from fleettrace.ipc.framing import ProtocolError
+from fleettrace.producer.instances import Instance
 from fleettrace.producer.sources import DataSource
 from fleettrace.producer.writer import TraceWriter
 from fleettrace.shm import chunks, memory
@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 
 _FIRST_RETRY = 0.05
 _LONGEST_RETRY = 1.0
+_STOP_TIMEOUT = 5.0
 
 
 class Producer:
@@ -71,14 +72,8 @@ class Producer:
             return channel.close_reason
         finally:
             if connection:
-                connection.stop_all()
+                await connection.stop_all()
             channel.close()
-
-
-@dataclass
-class _Instance:
-    source: DataSource
-    task: asyncio.Task[None]
 
 
 class _Connection:
@@ -90,9 +85,11 @@ class _Connection:
         self._hello = hello
         self._inline = inline
         self._memory: memory.SharedMemory | None = None
-        self._instances: dict[int, _Instance] = {}
+        self._instances: dict[int, Instance] = {}
         self._last_writer_id = 0
-        self._pending: wire.Commit | None = None
+        self._flush_id = 0
+        self._to_flush: set[int] = set()
+        self._flushing: asyncio.Task[None] | None = None
         port.stream("GetAsyncCommand", frame_pb2.Empty(), wire.Command, self._obey)
         for name in sources:
             descriptor = wire.Descriptor(
@@ -103,9 +100,11 @@ class _Connection:
             )
             port.send("RegisterDataSource", wire.Registration(source=descriptor))
 
-    def stop_all(self) -> None:
-        for instance_id in list(self._instances):
-            self._stop(instance_id)
+    async def stop_all(self) -> None:
+        for instance in self._instances.values():
+            instance.stop()
+        if tasks := [instance.task for instance in self._instances.values()]:
+            await asyncio.wait(tasks, timeout=_STOP_TIMEOUT)
 
     def _obey(self, command: wire.Command) -> None:
         match command.WhichOneof("kind"):
@@ -114,18 +113,29 @@ class _Connection:
             case "start":
                 self._start(command.start.instance_id, command.start.config)
             case "stop":
-                self._stop(command.stop.instance_id)
-                self._notify("NotifyDataSourceStopped", command.stop.instance_id)
+                for instance in self._running([command.stop.instance_id]):
+                    instance.stop()
             case "flush":
-                for source in self._running(command.flush.instance_ids):
-                    source.writer.flush()
-                self._submit(wire.Commit(flush_id=command.flush.flush_id))
+                self._flush_id = command.flush.flush_id
+                self._to_flush.update(command.flush.instance_ids)
+                if self._flushing is None or self._flushing.done():
+                    self._flushing = waiting.spawn(self._flush())
             case "clear_incremental_state":
-                for source in self._running(command.clear_incremental_state.instance_ids):
-                    source.clear_incremental_state()
+                for instance in self._running(command.clear_incremental_state.instance_ids):
+                    instance.source.clear_incremental_state()
 
-    def _running(self, instance_ids: Iterable[int]) -> list[DataSource]:
-        return [self._instances[it].source for it in instance_ids if it in self._instances]
+    def _running(self, instance_ids: Iterable[int]) -> list[Instance]:
+        return [self._instances[it] for it in instance_ids if it in self._instances]
+
+    async def _flush(self) -> None:
+        """One at a time, since the answer to a flush also answers all earlier ones."""
+        flush_id = None
+        while flush_id != self._flush_id:
+            instance_ids, self._to_flush = self._to_flush, set()
+            flush_id = self._flush_id
+            for instance in self._running(instance_ids):
+                await instance.flush()
+            self._submit(wire.Commit(flush_id=flush_id))
 
     def _attach(self, page_size: int) -> None:
         if page_size not in memory.PAGE_SIZES:
@@ -146,8 +156,11 @@ class _Connection:
         registration = wire.Writer(writer_id=writer.id, target_buffer=config.target_buffer)
         self._port.send("RegisterTraceWriter", registration)
         source = self._sources[config.name](config.SerializeToString(), writer)
-        self._instances[instance_id] = _Instance(source, waiting.spawn(_record(source)))
-        self._notify("NotifyDataSourceStarted", instance_id)
+        self._instances[instance_id] = Instance(
+            source,
+            started=lambda: self._notify("NotifyDataSourceStarted", instance_id),
+            stopped=lambda: self._stopped(instance_id),
+        )
 
     def _writer_id(self) -> int:
         """Ids go round, so that a service never takes a new writer for a recent one."""
@@ -158,40 +171,18 @@ class _Connection:
                 return self._last_writer_id
         raise ProtocolError("the service has started more instances than there are writer ids")
 
-    def _stop(self, instance_id: int) -> None:
-        if instance := self._instances.pop(instance_id, None):
-            instance.task.cancel()
-            instance.source.writer.flush()
-            self._send_pending()
-            writer = wire.Writer(writer_id=instance.source.writer.id)
-            self._port.send("UnregisterTraceWriter", writer)
+    def _stopped(self, instance_id: int) -> None:
+        writer = self._instances.pop(instance_id).source.writer
+        self._port.send("UnregisterTraceWriter", wire.Writer(writer_id=writer.id))
+        self._notify("NotifyDataSourceStopped", instance_id)
 
     def _notify(self, method: str, instance_id: int) -> None:
         self._port.send(method, wire.Notification(instance_id=instance_id))
 
     def _submit(self, commit: wire.Commit) -> None:
-        """Everything that one turn of the event loop commits travels together."""
-        if self._pending is None:
-            self._pending = commit
-            asyncio.get_running_loop().call_soon(self._send_pending)
-        else:
-            self._pending.MergeFrom(commit)
-
-    def _send_pending(self) -> None:
-        commit, self._pending = self._pending, None
-        if commit is None:
-            return
         if self._inline and self._memory:
             for chunk in commit.chunks:
                 if copy := self._memory.take(chunk.page, chunk.index):
                     chunk.data = copy.data
         for part in commits.fitted(commit):
             self._port.send("CommitData", part)
-
-
-async def _record(source: DataSource) -> None:
-    try:
-        await source.record()
-    except Exception as error:
-        source.fall_short(f"it failed with {error!r}")
-        raise

@@ -5,7 +5,7 @@ Cython compiles this module; it cannot run uncompiled.
 """
 
 import cython
-from cython.cimports.fleettrace.shm._atomics import compare_and_swap, load_acquire, store_release
+from cython.cimports.fleettrace.shm._atomics import compare_and_swap, load_acquire
 
 
 @cython.cclass
@@ -19,9 +19,6 @@ class Words:
 
     def load(self, offset: cython.Py_ssize_t) -> int:
         return int(load_acquire(cython.address(self._words[offset >> 2])))
-
-    def store(self, offset: cython.Py_ssize_t, value: cython.uint) -> None:
-        store_release(cython.address(self._words[offset >> 2]), value)
 
     def swap(self, offset: cython.Py_ssize_t, old: cython.uint, new: cython.uint) -> bool:
         return bool(compare_and_swap(cython.address(self._words[offset >> 2]), old, new))

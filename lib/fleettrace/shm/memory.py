@@ -23,11 +23,11 @@ DEFAULT_PAGE_SIZE = 4 << 10
 PAGE_SIZES = (4 << 10, 8 << 10, 16 << 10, 32 << 10, 64 << 10)
 PAGE_HEADER = 8
 
-_FREE, _WRITING, _READING, _COMPLETE = range(4)
+FREE, WRITING, READING, COMPLETE = range(4)
 _CHUNKS_BY_LAYOUT = (0, 1, 2, 4, 7, 14, 0, 0)
 _LAYOUT_SHIFT = 28
 _STATES_MASK = (1 << _LAYOUT_SHIFT) - 1
-_UNDIVIDED = 1 << _LAYOUT_SHIFT
+WHOLE_PAGE = 1 << _LAYOUT_SHIFT
 _SWAP_ATTEMPTS = 64
 _SEALS = fcntl.F_SEAL_SHRINK | fcntl.F_SEAL_GROW | fcntl.F_SEAL_SEAL
 
@@ -56,12 +56,13 @@ def create_file(size: int) -> int:
 
 
 class SharedMemory:
+    """Its methods are the service's side. The producer's is ChunkWriter."""
+
     def __init__(self, mapping: mmap.mmap, page_size: int) -> None:
         self.mapping = mapping
         self.page_size = page_size
         self.pages = len(mapping) // page_size
-        self.words = Words(memoryview(mapping).cast("I"))
-        self._next_page = 0
+        self._words = Words(memoryview(mapping).cast("I"))
 
     @classmethod
     def attach(cls, fd: int, page_size: int) -> Self:
@@ -78,37 +79,35 @@ class SharedMemory:
         return cls.attach(fd, page_size)
 
     def close(self) -> None:
-        del self.words
+        del self._words
         self.mapping.close()
-
-    # The service's side.
 
     def take(self, page: int, index: int) -> Copy | None:
         """Copy a complete chunk out and free it. None if there is no such chunk."""
         if page >= self.pages:
             return None
-        word = self._move(page, index, _COMPLETE, _READING)
+        word = self._move(page, index, COMPLETE, READING)
         if word is None:
             return None
         start, capacity = self._locate(page, word, index)
         data = self.mapping[start : start + capacity]
         self.mapping[start : start + chunks.HEADER.size] = bytes(chunks.HEADER.size)
-        self._move(page, index, _READING, _FREE)
+        self._move(page, index, READING, FREE)
         count = chunks.HEADER.unpack_from(data)[2] & chunks.COUNT_MASK
         return Copy(data[: end_of_fragments(data, chunks.HEADER.size, count)], capacity, True)
 
     def scrape(self) -> Iterator[Copy]:
         """Copy the chunks that are not committed yet, and leave them as they are."""
         for page in range(self.pages):
-            word = self.words.load(page * self.page_size)
+            word = self._words.load(page * self.page_size)
             for index in range(_chunk_count(word)):
                 state = word >> 2 * index & 3
-                if state not in (_WRITING, _COMPLETE):
+                if state not in (WRITING, COMPLETE):
                     continue
                 start, capacity = self._locate(page, word, index)
                 # The count is read first: the fragments before the last are final by then.
-                counted = self.words.load(start + 4)
-                readable = (counted >> 16 & chunks.COUNT_MASK) - (state == _WRITING)
+                counted = self._words.load(start + 4)
+                readable = (counted >> 16 & chunks.COUNT_MASK) - (state == WRITING)
                 if readable > 0:
                     data = (
                         self.mapping[start : start + 4]
@@ -116,30 +115,7 @@ class SharedMemory:
                         + self.mapping[start + chunks.HEADER.size : start + capacity]
                     )
                     end = end_of_fragments(data, chunks.HEADER.size, readable)
-                    yield Copy(data[:end], capacity, state == _COMPLETE)
-
-    # The producer's side. It keeps each page as one chunk.
-
-    def has_free(self, wanted: int) -> bool:
-        free = self._free_pages()
-        return all(next(free, None) is not None for _ in range(wanted))
-
-    def acquire(self) -> int | None:
-        """A page to write into."""
-        for page in self._free_pages():
-            if self.words.swap(page * self.page_size, 0, _UNDIVIDED | _WRITING):
-                self._next_page = page + 1
-                return page
-        return None
-
-    def release(self, page: int) -> None:
-        self._move(page, 0, _WRITING, _COMPLETE)
-
-    def _free_pages(self) -> Iterator[int]:
-        for step in range(self.pages):
-            page = (self._next_page + step) % self.pages
-            if self.words.load(page * self.page_size) == 0:
-                yield page
+                    yield Copy(data[:end], capacity, state == COMPLETE)
 
     def _locate(self, page: int, word: int, index: int) -> tuple[int, int]:
         capacity = (self.page_size - PAGE_HEADER) // _chunk_count(word) & ~3
@@ -149,11 +125,11 @@ class SharedMemory:
         """Change a chunk's state. Returns the page's word as it was, or None if that failed."""
         offset = page * self.page_size
         for _ in range(_SWAP_ATTEMPTS):
-            word = self.words.load(offset)
+            word = self._words.load(offset)
             if index >= _chunk_count(word) or word >> 2 * index & 3 != old:
                 return None
             changed = word & ~(3 << 2 * index) | new << 2 * index
-            if self.words.swap(offset, word, changed if changed & _STATES_MASK else 0):
+            if self._words.swap(offset, word, changed if changed & _STATES_MASK else 0):
                 return word
         return None
 

@@ -148,8 +148,12 @@ class Commit(_message.Message):
             __slots__ = ()
             PRODUCER_FULL: _ClassVar[Commit.Loss.Cause]
             RELAY_FULL: _ClassVar[Commit.Loss.Cause]
+            KERNEL_FULL: _ClassVar[Commit.Loss.Cause]
+            UNREADABLE: _ClassVar[Commit.Loss.Cause]
         PRODUCER_FULL: Commit.Loss.Cause
         RELAY_FULL: Commit.Loss.Cause
+        KERNEL_FULL: Commit.Loss.Cause
+        UNREADABLE: Commit.Loss.Cause
         TARGET_BUFFER_FIELD_NUMBER: _ClassVar[int]
         CAUSE_FIELD_NUMBER: _ClassVar[int]
         COUNT_FIELD_NUMBER: _ClassVar[int]

@@ -11,6 +11,7 @@ from fleettrace_host.tallies import Cause, Tally
 
 _LATE_NS = 2 * 10**9
 _CURES = {
+    Cause.KERNEL_FULL: "raise ftraceConfig.bufferSizeKb or lower drainPeriodMs",
     Cause.BUFFER_FULL: "raise bufferSize",
     Cause.SIZE_LIMIT: "raise maxSize",
     Cause.RELAY_FULL: "the host or the network was too slow",

@@ -1,0 +1,1 @@
+"""k8s.containers: which pod each process belongs to, and what each container uses."""

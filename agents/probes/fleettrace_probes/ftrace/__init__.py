@@ -1,0 +1,1 @@
+"""linux.ftrace: kernel events, from the binary ring buffers of a private tracefs instance."""

@@ -1,0 +1,537 @@
+# cython: language_level=3, boundscheck=True, wraparound=False, initializedcheck=False
+"""The probes' per-byte loop: from ring buffer pages to a serialized FtraceEventBundle.
+
+A page is a timestamp, a word of length and flags, and records. Each record begins with a word of
+5 bits of type and 27 bits of time since the one before. Every read is checked against the end of
+its record, and that against the end of its page. Cython compiles this module; it cannot run
+uncompiled.
+"""
+
+import secrets
+from typing import Any
+
+import cython
+from cython.cimports.libc.stdlib import free, realloc
+from cython.cimports.libc.string import memchr, memcpy, memset
+
+FOREIGN = 10_000_000
+"""Added to the kernel's id of a task outside this PID namespace, which has no id in it."""
+
+MAX_PID = 1 << 22
+
+_FOREIGN = cython.declare(cython.int, FOREIGN)
+_MAX_PID = cython.declare(cython.int, MAX_PID)
+_NAME = cython.declare(cython.int, 16)
+_SLOTS = cython.declare(cython.int, 4096)
+
+
+@cython.cfunc
+@cython.inline
+@cython.exceptval(check=False)
+def _encode(out: cython.p_uchar, value: cython.ulonglong) -> cython.p_uchar:
+    """Write a varint, of up to ten bytes, and return its end."""
+    while value > 0x7F:
+        out[0] = value & 0x7F | 0x80
+        out += 1
+        value >>= 7
+    out[0] = value
+    return out + 1
+
+
+@cython.final
+@cython.cclass
+class _Sink:
+    """Bytes that grow."""
+
+    data: cython.p_uchar
+    size: cython.Py_ssize_t
+    capacity: cython.Py_ssize_t
+
+    def __dealloc__(self) -> None:
+        free(self.data)
+
+    @cython.cfunc
+    @cython.exceptval(-1)
+    def grow(self, more: cython.Py_ssize_t) -> cython.int:
+        capacity: cython.Py_ssize_t = 2 * (self.size + more)
+        data: cython.p_uchar = cython.cast(cython.p_uchar, realloc(self.data, capacity))
+        if not data:
+            raise MemoryError
+        self.data, self.capacity = data, capacity
+        return 0
+
+    @cython.cfunc
+    @cython.inline
+    @cython.exceptval(-1)
+    def varint(self, value: cython.ulonglong) -> cython.int:
+        self.reserve(10)
+        self.size = _encode(self.data + self.size, value) - self.data
+        return 0
+
+    @cython.cfunc
+    @cython.inline
+    @cython.exceptval(-1)
+    def reserve(self, size: cython.Py_ssize_t) -> cython.int:
+        return self.grow(size) if self.size + size > self.capacity else 0
+
+    @cython.cfunc
+    @cython.inline
+    def put(self, source: cython.p_uchar, size: cython.Py_ssize_t) -> cython.int:
+        self.reserve(size)
+        if size:
+            memcpy(self.data + self.size, source, size)
+            self.size += size
+        return 0
+
+    @cython.cfunc
+    def open(self) -> cython.Py_ssize_t:
+        """Leave three bytes for a length, and say where what it measures begins."""
+        self.varint(1 << 14)
+        return self.size
+
+    @cython.cfunc
+    @cython.exceptval(check=False)
+    def close(self, start: cython.Py_ssize_t) -> cython.void:
+        size: cython.Py_ssize_t = self.size - start
+        self.data[start - 3] = size & 0x7F | 0x80
+        self.data[start - 2] = size >> 7 & 0x7F | 0x80
+        self.data[start - 1] = size >> 14 & 0x7F
+
+    @cython.cfunc
+    def copy(self) -> bytes:
+        return bytes(cython.cast(cython.p_char, self.data)[: self.size]) if self.size else b""
+
+    @cython.cfunc
+    def field(
+        self, number: cython.int, source: cython.p_uchar, size: cython.Py_ssize_t
+    ) -> cython.int:
+        self.varint(number << 3 | 2)
+        self.varint(size)
+        return self.put(source, size)
+
+
+def varint(value: int) -> bytes:
+    sink = _Sink()
+    sink.varint(value)
+    return sink.copy()
+
+
+@cython.cfunc
+@cython.inline
+@cython.exceptval(check=False)
+def _unsigned(source: cython.p_uchar, size: cython.int) -> cython.ulonglong:
+    value = cython.declare(cython.ulonglong, 0)
+    # Sizes that the compiler knows make single loads.
+    if size == 4:
+        memcpy(cython.address(value), source, 4)
+    elif size == 8:
+        memcpy(cython.address(value), source, 8)
+    elif size == 1:
+        value = source[0]
+    else:
+        memcpy(cython.address(value), source, min(size, 8))
+    return value
+
+
+@cython.cfunc
+@cython.inline
+@cython.exceptval(check=False)
+def _signed(source: cython.p_uchar, size: cython.int) -> cython.longlong:
+    shift: cython.int = 64 - 8 * size
+    return cython.cast(cython.longlong, _unsigned(source, size) << shift) >> shift
+
+
+@cython.cfunc
+@cython.inline
+@cython.exceptval(check=False)
+def _text_length(source: cython.p_uchar, size: cython.Py_ssize_t) -> cython.Py_ssize_t:
+    end: cython.p_uchar = cython.cast(cython.p_uchar, memchr(source, 0, size))
+    return end - source if end else size
+
+
+@cython.cfunc
+@cython.inline
+@cython.exceptval(check=False)
+def _up_to_nul(word: cython.ulonglong) -> cython.ulonglong:
+    """Eight bytes of text, with zeros in place of whatever follows its end."""
+    ones: cython.ulonglong = 0x0101010101010101
+    nuls: cython.ulonglong = (word - ones) & ~word & ones << 7
+    return word & (nuls ^ nuls - 1)
+
+
+@cython.final
+@cython.cclass
+class Tasks:
+    """Gives each task the id that this node knows it by, and notes those not seen before."""
+
+    sighted = cython.declare(list, visibility="public")
+    _local = cython.declare(cython.int[::1])
+    _translating: cython.bint
+    _seen = cython.declare(cython.uchar[::1])
+
+    def __init__(self, local_ids: memoryview | None = None) -> None:
+        """`local_ids` is indexed by the kernel's ids, on a node inside a PID namespace."""
+        self.sighted = []
+        self._translating = local_ids is not None
+        if local_ids is not None:
+            self._local = local_ids
+        self.forget()
+
+    def forget(self) -> None:
+        self._seen = bytearray(MAX_PID >> 3)
+
+    @cython.cfunc
+    @cython.inline
+    @cython.exceptval(-1, check=True)
+    def meet(self, pid: cython.longlong, changed: cython.bint) -> cython.longlong:
+        if not 0 < pid < _MAX_PID:
+            return pid
+        if self._translating:
+            if not self._local[pid]:
+                return pid + _FOREIGN
+            pid = self._local[pid]
+        if changed or not self._seen[pid >> 3] & 1 << (pid & 7):
+            self._seen[pid >> 3] |= 1 << (pid & 7)
+            self.sighted.append(pid)
+        return pid
+
+
+# One event's part of CompactSched. Its packed columns are its time and then each of its fields, of
+# which the first two are a name and a pid. It is plain C, since this is the hottest path.
+_Columns = cython.struct(
+    id=cython.int,
+    fields=cython.int,
+    offsets=cython.int[5],
+    sizes=cython.int[5],
+    extent=cython.int,
+    last_time=cython.ulonglong,
+    ends=cython.p_uchar[6],
+)
+
+# Each column's field number in CompactSched: for sched_switch, and for sched_waking.
+_COLUMN_NUMBERS = ((1, 6, 3, 4, 2), (7, 11, 8, 10, 9, 12))
+
+
+@cython.final
+@cython.cclass
+class Decoder:
+    last_time = cython.declare(cython.ulonglong, visibility="readonly")
+    """Of the last record decoded."""
+    malformed = cython.declare(cython.longlong, visibility="readonly")
+    """Bytes that were skipped, because a page or a record made no sense."""
+
+    _page_size: cython.int
+    _commit_offset: cython.int
+    _data_offset: cython.int
+    _type_offset: cython.int
+    _pid_offset: cython.int
+    _clock_offset: cython.longlong
+    _pointer_key: cython.ulonglong
+    _starts = cython.declare(cython.int[::1])
+    _code = cython.declare(cython.int[::1])
+    _literals: bytes
+    _strings: dict[int, bytes]
+    _tasks: Tasks
+    _out: _Sink
+    _compact: _Sink
+    _columns = cython.declare(_Columns[2])
+    _column_space: _Sink
+    _column_size: cython.Py_ssize_t
+    # The bundle's names: their padded bytes in order, and a hash table of their numbers plus one.
+    _names: _Sink
+    _slots = cython.declare(cython.int[4096])
+
+    def __init__(
+        self,
+        page: tuple[int, int, int],
+        programs: Any,
+        tasks: Tasks,
+        strings: dict[int, bytes],
+        clock_offset: int,
+    ) -> None:
+        """`page` is its size, and the offsets of its length word and of its records."""
+        self._page_size, self._commit_offset, self._data_offset = page
+        if not 8 <= self._commit_offset <= self._data_offset - 4 < self._page_size <= 1 << 16:
+            raise ValueError(f"a page laid out as {page} is not supported")
+        self._type_offset, self._pid_offset = programs.type_offset, programs.pid_offset
+        self._starts, self._literals = programs.starts, programs.literals
+        self._code = programs.code
+        for index, layout in enumerate(programs.compact.values()):
+            self._lay_out(cython.address(self._columns[index]), layout)
+        self._tasks, self._strings, self._clock_offset = tasks, strings, clock_offset
+        self._pointer_key = secrets.randbits(64)
+        self._out, self._compact, self._names = _Sink(), _Sink(), _Sink()
+        self._column_space = _Sink()
+
+    def decode(
+        self, pages: bytearray, start: cython.Py_ssize_t, end: cython.Py_ssize_t
+    ) -> tuple[bytes, int, bool]:
+        """Make one bundle, without its cpu, from the pages at `start`.
+
+        Returns it, where the next begins, and whether the kernel lost events before it.
+        """
+        if not 0 <= start <= end <= len(pages):
+            raise ValueError("the range is outside the pages")
+        data: cython.p_uchar = pages
+        first: cython.Py_ssize_t = start
+        lost: cython.bint = False
+        commit: cython.ulonglong
+        self._out.size = 0
+        self._begin_compact(end - start)
+        while start + self._page_size <= end and self._has_room():
+            commit = _unsigned(data + start + self._commit_offset, 4)
+            if commit >> 31:
+                if start > first:
+                    break
+                lost = True
+            self._page(data + start, commit & 0x3FFFFFFF)
+            start += self._page_size
+        self._finish_compact()
+        if lost:
+            self._out.varint(3 << 3)  # lost_events
+            self._out.varint(1)
+        return self._out.copy(), start, lost
+
+    @cython.cfunc
+    @cython.exceptval(check=False)
+    def _has_room(self) -> cython.bint:
+        """A page of 64 KiB holds under 2,000 names, so the table never fills."""
+        return self._out.size < 1 << 16 and self._names.size < _NAME * 1024
+
+    @cython.cfunc
+    def _page(self, page: cython.p_uchar, length: cython.Py_ssize_t) -> cython.int:
+        position: cython.Py_ssize_t = self._data_offset
+        end: cython.Py_ssize_t = position + length
+        time: cython.ulonglong = _unsigned(page, 8)
+        word: cython.ulonglong
+        kind: cython.int
+        size: cython.Py_ssize_t
+        if end > self._page_size:
+            self.malformed += self._page_size
+            return 0
+        while position + 4 <= end:
+            word = _unsigned(page + position, 4)
+            kind = word & 31
+            if word == 29:  # Padding without a time fills the rest of the page.
+                return 0
+            if 0 < kind < 29:
+                position += 4
+                size = 4 * kind
+            elif position + 8 > end:
+                break
+            else:
+                size = _unsigned(page + position + 4, 4)
+                position += 8
+                if kind == 30:  # More time than a record's own bits can hold.
+                    time += (size << 27) + (word >> 5)
+                    continue
+                if kind == 31:  # An absolute time, without its five highest bits.
+                    time = time >> 59 << 59 | size << 27 | word >> 5
+                    continue
+                size -= 4  # Padding, or a large record. Its length counts itself.
+            if not 0 <= size <= end - position:
+                break
+            time += word >> 5
+            if kind != 29:
+                self.last_time = time + self._clock_offset
+                self._record(page + position, size, self.last_time)
+            position += size
+        self.malformed += end - position
+        return 0
+
+    @cython.cfunc
+    @cython.inline
+    @cython.exceptval(-1)
+    def _record(
+        self, record: cython.p_uchar, size: cython.int, time: cython.ulonglong
+    ) -> cython.int:
+        if size < max(self._type_offset + 2, self._pid_offset + 4):
+            self.malformed += size
+            return 0
+        event_id: cython.int = _unsigned(record + self._type_offset, 2)
+        if event_id == self._columns[0].id:
+            return self._add_compact(cython.address(self._columns[0]), record, size, time)
+        if event_id == self._columns[1].id:
+            return self._add_compact(cython.address(self._columns[1]), record, size, time)
+        if self._starts[event_id] < 0:
+            return 0
+        self._out.varint(2 << 3 | 2)  # FtraceEventBundle.event
+        start: cython.Py_ssize_t = self._out.open()
+        self._out.varint(1 << 3)  # timestamp
+        self._out.varint(time)
+        self._out.varint(2 << 3)  # pid
+        self._out.varint(self._tasks.meet(_unsigned(record + self._pid_offset, 4), False))
+        self._run(self._starts[event_id], record, size)
+        self._out.close(start)
+        return 0
+
+    @cython.cfunc
+    def _run(self, at: cython.int, record: cython.p_uchar, length: cython.int) -> cython.int:
+        """The kinds and places are those of operations.py."""
+        out: _Sink = self._out
+        literals: cython.p_uchar = self._literals
+        opened = cython.declare(cython.Py_ssize_t[2])
+        depth: cython.int = 0
+        kind: cython.int = self._code[at]
+        offset: cython.int
+        size: cython.int
+        while kind:
+            offset, size = self._code[at + 3], self._code[at + 4]
+            if offset + size <= length:
+                out.put(literals + self._code[at + 1], self._code[at + 2])
+                if kind == 2 and depth < 2:
+                    opened[depth] = out.open()
+                    depth += 1
+                elif kind == 3 and depth:
+                    depth -= 1
+                    out.close(opened[depth])
+                elif 4 <= kind <= 10:
+                    self._number(kind, record + offset, size)
+                elif kind > 10:
+                    self._bytes(kind, self._code[at + 5], record, length, offset, size)
+            at += 6
+            kind = self._code[at]
+        return 0
+
+    @cython.cfunc
+    def _number(self, kind: cython.int, source: cython.p_uchar, size: cython.int) -> cython.int:
+        value: cython.ulonglong = _unsigned(source, size)
+        text: bytes
+        if kind == 5:
+            value = _signed(source, size)
+        elif kind in (6, 7):
+            value = self._tasks.meet(_signed(source, size), kind == 7)
+        elif kind == 8:  # From the kernel's 12 and 20 bits to makedev's layout.
+            value = (value >> 20 & 0xFFF) << 8 | (value & 0xFFF00) << 12 | value & 0xFF
+        elif kind == 9 and value:
+            value = (value ^ self._pointer_key) * (self._pointer_key | 1) >> 32
+        elif kind == 10:
+            text = self._strings.get(value, b"")
+            self._out.varint(len(text))
+            return self._out.put(text, len(text))
+        return self._out.varint(value)
+
+    @cython.cfunc
+    def _bytes(
+        self,
+        kind: cython.int,
+        place: cython.int,
+        record: cython.p_uchar,
+        length: cython.int,
+        offset: cython.int,
+        size: cython.int,
+    ) -> cython.int:
+        digits: cython.p_uchar = b"0123456789abcdef"
+        located: cython.uint
+        index: cython.int
+        if place == 1:
+            size = length - offset
+        elif place:
+            located = _unsigned(record + offset, min(size, 4))
+            offset = (located & 0xFFFF) + (offset + size if place == 3 else 0)
+            size = located >> 16
+            if offset + size > length:
+                offset = size = 0
+        if kind == 11:
+            size = _text_length(record + offset, size)
+        if kind != 13:
+            self._out.varint(size)
+            return self._out.put(record + offset, size)
+        self._out.varint(2 * size)
+        for index in range(offset, offset + size):
+            self._out.varint(digits[record[index] >> 4])
+            self._out.varint(digits[record[index] & 15])
+        return 0
+
+    @cython.cfunc
+    def _lay_out(self, columns: cython.pointer[_Columns], layout: list[int]) -> cython.int:
+        columns.id, columns.fields, columns.extent = layout[0], min(len(layout) // 2, 5), 8
+        for index in range(columns.fields):
+            columns.offsets[index] = layout[1 + 2 * index]
+            columns.sizes[index] = layout[2 + 2 * index]
+            columns.extent = max(columns.extent, columns.offsets[index] + columns.sizes[index])
+        return 0
+
+    @cython.cfunc
+    def _begin_compact(self, size: cython.Py_ssize_t) -> cython.int:
+        """An event takes 12 bytes of a page or more, and at most 10 of a column: none overflows."""
+        index: cython.int
+        self._column_size = size
+        self._column_space.reserve(12 * size)
+        for index in range(12):
+            self._columns[index // 6].ends[index % 6] = self._column_space.data + index * size
+        self._columns[0].last_time = self._columns[1].last_time = 0
+        return 0
+
+    @cython.cfunc
+    @cython.inline
+    @cython.exceptval(-1)
+    def _add_compact(
+        self,
+        columns: cython.pointer[_Columns],
+        record: cython.p_uchar,
+        size: cython.int,
+        time: cython.ulonglong,
+    ) -> cython.int:
+        index: cython.int
+        if size < columns.extent:
+            self.malformed += size
+            return 0
+        name: cython.int = self._intern(record + columns.offsets[0], columns.sizes[0])
+        pid: cython.longlong = _signed(record + columns.offsets[1], columns.sizes[1])
+        columns.ends[0] = _encode(columns.ends[0], time - columns.last_time)
+        columns.ends[1] = _encode(columns.ends[1], name)
+        columns.ends[2] = _encode(columns.ends[2], self._tasks.meet(pid, False))
+        for index in range(2, 4):
+            columns.ends[index + 1] = _encode(
+                columns.ends[index + 1],
+                _signed(record + columns.offsets[index], columns.sizes[index]),
+            )
+        if columns.fields > 4:
+            columns.ends[5] = _encode(
+                columns.ends[5], _unsigned(record + columns.offsets[4], columns.sizes[4])
+            )
+        columns.last_time = time
+        return 0
+
+    @cython.cfunc
+    @cython.inline
+    @cython.exceptval(-1)
+    def _intern(self, source: cython.p_uchar, size: cython.int) -> cython.int:
+        name = cython.declare(cython.ulonglong[2])
+        name[0] = _up_to_nul(_unsigned(source, min(size, 8)))
+        name[1] = (
+            _up_to_nul(_unsigned(source + 8, min(size - 8, 8))) if name[0] >> 56 and size > 8 else 0
+        )
+        mixed: cython.ulonglong = name[0] * 31 + name[1]
+        slot: cython.int = (mixed ^ mixed >> 29) * 0x2545F491 >> 20 & _SLOTS - 1
+        known: cython.p_uchar
+        while self._slots[slot]:
+            known = self._names.data + _NAME * (self._slots[slot] - 1)
+            if _unsigned(known, 8) == name[0] and _unsigned(known + 8, 8) == name[1]:
+                return self._slots[slot] - 1
+            slot = slot + 1 & _SLOTS - 1
+        self._names.put(cython.cast(cython.p_uchar, name), _NAME)
+        self._slots[slot] = self._names.size // _NAME
+        return self._slots[slot] - 1
+
+    @cython.cfunc
+    def _finish_compact(self) -> cython.int:
+        compact: _Sink = self._compact
+        start: cython.p_uchar
+        event: cython.int
+        index: cython.int
+        if not self._names.size:
+            return 0
+        compact.size = 0
+        for index in range(self._names.size // _NAME):
+            start = self._names.data + _NAME * index
+            compact.field(5, start, _text_length(start, _NAME))  # intern_table
+        for event in range(2):
+            for index, number in enumerate(_COLUMN_NUMBERS[event]):
+                start = self._column_space.data + (6 * event + index) * self._column_size
+                if self._columns[event].ends[index] != start:
+                    compact.field(number, start, self._columns[event].ends[index] - start)
+        self._names.size = 0
+        memset(self._slots, 0, cython.sizeof(self._slots))
+        return self._out.field(4, compact.data, compact.size)  # compact_sched

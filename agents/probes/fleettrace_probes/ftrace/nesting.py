@@ -1,0 +1,100 @@
+"""Task ids on a node that is itself in a PID namespace, as the nodes of kind and k3d are.
+
+ftrace gives the kernel's own ids, which nothing in such a node's /proc shows. But waiting for a
+task makes the event sched_process_wait, with the kernel's id of that task, even if it is no child
+of the caller's. So a second instance, which sees only this thread, answers the question.
+"""
+
+import contextlib
+import mmap
+import os
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+from fleettrace.messages import FtraceEvent, TracePacket
+from fleettrace_probes import processes, sampling
+from fleettrace_probes.ftrace import formats
+from fleettrace_probes.ftrace._decoder import MAX_PID, Tasks
+from fleettrace_probes.ftrace.programs import Programs
+from fleettrace_probes.ftrace.reading import Reader
+from fleettrace_probes.ftrace.tracefs import Instance, TracefsError
+
+_WAIT = formats.EventName("sched", "sched_process_wait")
+_INITIAL_NAMESPACE = 0xEFFFFFFC
+_BATCH = 1000
+_BUFFER_KB = 128
+_RESCAN_PERIOD = 10.0
+
+
+def is_nested() -> bool:
+    return Path("/proc/self/ns/pid").stat().st_ino != _INITIAL_NAMESPACE
+
+
+class LocalIds:
+    def __init__(self, instance: Instance) -> None:
+        """Takes the instance for its own use."""
+        self.table = memoryview(mmap.mmap(-1, 4 * MAX_PID)).cast("i")
+        """This node's id of each task, by the kernel's. 0 for a task outside."""
+        self._instance = instance
+        self._known: set[int] = set()
+        self._dying: set[int] = set()
+        self._last_id = 0
+        self._next_rescan = 0.0
+        described = [
+            formats.parse_format(it, instance.read(f"events/{it}/format"))
+            for it in (_WAIT, formats.PRINT)
+        ]
+        self._reader = Reader(
+            instance, Programs(described, compact=False, generic=False), Tasks(), {}
+        )
+        instance.write("buffer_size_kb", str(_BUFFER_KB))
+        instance.write("tracing_on", "1")
+
+    def bind(self) -> None:
+        """Call this on the thread that will call `update`."""
+        self._instance.write("trace_marker", "who is this?")
+        (marker,) = self._events()
+        self._instance.write(f"events/{_WAIT}/filter", f"common_pid == {marker.pid}")
+        self._instance.write(f"events/{_WAIT}/enable", "1")
+        self.update()
+
+    def update(self) -> None:
+        """Learn the tasks that began since the last call. One that has ended too is not known."""
+        previous, self._last_id = self._last_id, int(sampling.read("/proc/loadavg").split()[-1])
+        if previous <= self._last_id < previous + _BATCH and time.monotonic() < self._next_rescan:
+            self._known |= self._look_up(range(previous + 1, self._last_id + 1))
+            return
+        self._next_rescan = time.monotonic() + _RESCAN_PERIOD
+        pids = processes.numbered("/proc")
+        alive = self._look_up(
+            [tid for pid in pids for tid in processes.numbered(f"/proc/{pid}/task")]
+        )
+        # An id is kept for one more round, for the ended task's events that are still unread.
+        for kernel_id in self._dying - alive:
+            self.table[kernel_id] = 0
+        self._dying, self._known = self._known - alive, alive
+
+    def _look_up(self, local_ids: Sequence[int]) -> set[int]:
+        found = set()
+        for start in range(0, len(local_ids), _BATCH):
+            batch = local_ids[start : start + _BATCH]
+            for local_id in batch:
+                with contextlib.suppress(ChildProcessError):
+                    os.waitid(os.P_PID, local_id, os.WEXITED | os.WNOHANG | os.WNOWAIT)
+            answers = self._events()
+            if len(answers) != len(batch):
+                raise TracefsError("the kernel's ids of this node's tasks cannot be learned")
+            for local_id, answer in zip(batch, answers, strict=True):
+                if kernel_id := answer.sched_process_wait.pid:
+                    self.table[kernel_id] = local_id
+                    found.add(kernel_id)
+        return found
+
+    def _events(self) -> list[FtraceEvent]:
+        for cpu in self._instance.pipes:
+            self._reader.read(cpu)
+        packets = map(TracePacket.FromString, self._reader.packets)
+        events = [event for packet in packets for event in packet.ftrace_events.event]
+        self._reader.packets.clear()
+        return sorted(events, key=lambda event: event.timestamp)

@@ -1,0 +1,139 @@
+"""Finding tracefs, and keeping private instances in it. Nothing outside an instance is written."""
+
+import contextlib
+import ctypes
+import errno
+import functools
+import logging
+import os
+import secrets
+from collections.abc import Sequence
+from pathlib import Path
+
+log = logging.getLogger(__name__)
+
+PREFIX = "fleettrace-"
+
+_MOUNT_POINTS = (Path("/sys/kernel/tracing"), Path("/sys/kernel/debug/tracing"))
+_FSOPEN, _FSCONFIG, _FSMOUNT = 430, 431, 432
+_CLOEXEC = 1
+_CREATE = 6
+_ATTEMPTS = 3
+
+
+class TracefsError(Exception):
+    """This node cannot trace its kernel. The message says why."""
+
+
+@functools.cache
+def root() -> Path:
+    denied = None
+    for mount in _MOUNT_POINTS:
+        try:
+            if (mount / "instances").is_dir():
+                return mount
+        except PermissionError:
+            denied = denied or mount
+    with contextlib.suppress(OSError):
+        return _mount_privately()
+    if denied and os.geteuid():
+        raise TracefsError(f"tracefs is unavailable: only root may use {denied}")
+    raise TracefsError(f"tracefs is unavailable: it is not mounted at {_MOUNT_POINTS[0]}")
+
+
+def _mount_privately() -> Path:
+    """A mount that is attached nowhere and ends with this process. It needs CAP_SYS_ADMIN."""
+    libc = ctypes.CDLL(None, use_errno=True)
+
+    def call(*arguments: object) -> int:
+        if (result := int(libc.syscall(*arguments))) < 0:
+            raise OSError(ctypes.get_errno(), "cannot mount tracefs")
+        return result
+
+    context = call(_FSOPEN, b"tracefs", _CLOEXEC)
+    try:
+        call(_FSCONFIG, context, _CREATE, None, None, 0)
+        return Path(f"/proc/self/fd/{call(_FSMOUNT, context, _CLOEXEC, 0)}")
+    finally:
+        os.close(context)
+
+
+def remove_abandoned() -> None:
+    """Remove what killed probes left. The kernel refuses for an instance that is open."""
+    with contextlib.suppress(TracefsError, OSError):
+        for directory in (root() / "instances").glob(f"{PREFIX}*"):
+            with contextlib.suppress(OSError):
+                directory.rmdir()
+                log.info("removed the abandoned tracefs instance %s", directory.name)
+
+
+class Instance:
+    """Making and closing one takes the kernel tens of milliseconds, so do both in a thread."""
+
+    def __init__(self) -> None:
+        """It starts switched off, on the boot clock. Raises TracefsError or OSError."""
+        self.pipes: dict[int, int] = {}
+        """The descriptor of each CPU's ring buffer."""
+        self._keeper = self._create()
+        try:
+            self.write("tracing_on", "0")
+            # If this process is killed, the kernel itself stops the instance and frees its buffers.
+            self.write("options/disable_on_free", "1")
+            self.write("trace_clock", "boot")
+            for directory in (self.path / "per_cpu").iterdir():
+                self._open_pipe(directory)
+        except BaseException:
+            self.close()
+            raise
+
+    def read(self, name: str) -> str:
+        return (self.path / name).read_text(errors="replace")
+
+    def write(self, name: str, value: str) -> None:
+        # Neither truncating nor appending, since some of these files take those as commands.
+        fd = os.open(self.path / name, os.O_WRONLY | os.O_CLOEXEC)
+        try:
+            os.write(fd, value.encode())
+        finally:
+            os.close(fd)
+
+    def read_pages(self, cpu: int, pages: Sequence[memoryview]) -> int:
+        """Take what there is, up to a page into each, and return how many bytes that was."""
+        try:
+            return os.readv(self.pipes[cpu], pages)
+        except OSError as error:
+            if error.errno in (errno.EAGAIN, errno.ENODEV):
+                return 0
+            raise
+
+    def cpu_stats(self, cpu: int) -> dict[str, str]:
+        lines = self.read(f"per_cpu/cpu{cpu}/stats").splitlines()
+        return {key: value.strip() for key, _, value in (line.partition(":") for line in lines)}
+
+    def close(self) -> None:
+        for fd in (*self.pipes.values(), self._keeper):
+            os.close(fd)
+        self.pipes.clear()
+        with contextlib.suppress(FileNotFoundError):
+            self.path.rmdir()
+
+    def _create(self) -> int:
+        for _ in range(_ATTEMPTS):
+            self.path = root() / "instances" / f"{PREFIX}{secrets.token_hex(8)}"
+            self.path.mkdir()
+            try:
+                return os.open(self.path / "free_buffer", os.O_WRONLY | os.O_CLOEXEC)
+            except OSError as error:
+                # Probes of another node on this kernel can sweep it away before it is open.
+                if error.errno not in (errno.ENOENT, errno.ENODEV):
+                    self.path.rmdir()
+                    raise
+        raise TracefsError("tracefs instances vanish as soon as they are made")
+
+    def _open_pipe(self, directory: Path) -> None:
+        flags = os.O_RDONLY | os.O_NONBLOCK | os.O_CLOEXEC
+        try:
+            self.pipes[int(directory.name[3:])] = os.open(directory / "trace_pipe_raw", flags)
+        except OSError as error:
+            if error.errno != errno.ENODEV:  # A CPU that could exist, but does not.
+                raise
