@@ -18,7 +18,8 @@ test-sdk: .venv/.test
 	$(BIN)/pytest -m sdk $(ARGS)
 
 # It needs root, and PERFETTO_BIN for the stock daemons that it compares with.
-bench: .venv/.test
+bench: .venv/.test .venv/.bench
+	$(BIN)/python -m benchmarks.sdk
 	$(BIN)/python -m benchmarks.ftrace
 
 FUZZ_SECONDS ?= 60
@@ -43,7 +44,7 @@ generate: .venv/.test
 constraints: $(UV)
 	$(UV) pip compile --quiet --upgrade --universal --python-version 3.11 --no-header --no-annotate \
 		pyproject.toml --group test --group lint --group cluster --group fuzz \
-		--output-file constraints.txt
+		--group bench --output-file constraints.txt
 
 cluster: .venv/.cluster
 	$(BIN)/python -m e2e.cluster up
@@ -63,6 +64,6 @@ $(UV):
 	$(INSTALL) --reinstall-package fleettrace --editable .
 	@touch $@
 
-.venv/.test .venv/.lint .venv/.cluster .venv/.fuzz: .venv/.%: .venv/.product
+.venv/.test .venv/.lint .venv/.cluster .venv/.fuzz .venv/.bench: .venv/.%: .venv/.product
 	$(INSTALL) --group $*
 	@touch $@

@@ -4,6 +4,8 @@ from Cython.Build import cythonize
 from setuptools import Extension, setup
 
 LOOPS = [
+    Extension("fleettrace._sink", ["lib/fleettrace/_sink.py"]),
+    Extension("fleettrace.sdk._events", ["lib/fleettrace/sdk/_events.py"]),
     Extension("fleettrace.shm._writing", ["lib/fleettrace/shm/_writing.py"]),
     Extension("fleettrace.shm._native", ["lib/fleettrace/shm/_native.py"]),
     Extension("fleettrace_host._packets", ["agents/host/fleettrace_host/_packets.py"]),

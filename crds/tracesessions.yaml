@@ -160,7 +160,7 @@ spec:
                         type: array
                     type: object
                     description: Nodes where pods with these labels run, in the session's namespace, when
-                      it starts.
+                      it starts. Only those pods' apps are recorded.
                 type: object
                 default: {}
                 description: The nodes to record. All given parts must match; none means every Linux node.

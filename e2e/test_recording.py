@@ -141,6 +141,7 @@ def test_a_recording_needs_no_operator(apply, nodes):
     finally:
         kubectl(*scale, "--replicas=1")
     traces.assert_recorded(session.trace(), nodes[:2], seconds=12)
+    assert "k8s.events: the operator was away" in session.condition("Degraded")["message"]
 
 
 def test_restarts_of_the_operator_and_of_an_agent_are_survived_and_told_truly(apply, nodes):
@@ -149,12 +150,14 @@ def test_restarts_of_the_operator_and_of_an_agent_are_survived_and_told_truly(ap
     kubectl("delete", "pod", "-n", NAMESPACE, "-l", "app.kubernetes.io/component=operator")
     (agent,) = (it for it in own_pods("standing-agent") if it["spec"]["nodeName"] == nodes[0])
     kubectl("delete", "pod", "-n", NAMESPACE, agent["metadata"]["name"])
-    wait_for("the loss to show", lambda: session.status["nodes"]["problems"])
+    wait_for("the loss to show", lambda: "LinkLost" in str(session.status["nodes"]["problems"]))
     apply(target=PICKED, duration="3s").reaches("Succeeded")
     session.patch(stop=True)
     content = session.trace()
     problems = session.status["nodes"]["problems"]
-    assert [(it["node"], it["reason"]) for it in problems] == [(nodes[0], "LinkLost")]
+    assert [(it["node"], it["reason"]) for it in problems if "node" in it] == [
+        (nodes[0], "LinkLost")
+    ]
     with trace_processor.opened(content) as trace:
         ends = trace.column(
             "select max(ts) from counter c join counter_track t on t.id = c.track_id"

@@ -152,4 +152,10 @@ def test_mistakes_get_a_message_and_no_traceback(arguments, error):
 def test_validate_prints_the_trace_config(nodes, names):
     config = text_format.Parse(fleettrace("validate", EXAMPLE, *nodes).stdout, TraceConfig())
     assert config.duration_ms == 10_000
-    assert [list(it.machine_name_filter) for it in config.data_sources] == [names] * 4
+    assert [list(it.machine_name_filter) for it in config.data_sources] == [
+        names,
+        names,
+        ["host"],
+        names,
+        names,
+    ]

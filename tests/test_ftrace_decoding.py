@@ -148,7 +148,7 @@ def test_scheduling_is_compact_by_the_format_and_not_by_fixed_offsets():
         [3],
         [1],
     )
-    assert decoded.tasks.sighted == [7, 8]
+    assert decoded.tasks.sighted == [(1005, 7, False), (1035, 8, False)]
     (event,) = Decoding(page(switch(7, b"one")), compact=False).events
     assert (event.sched_switch.next_comm, event.sched_switch.next_prio) == ("one", -1)
 
@@ -191,7 +191,7 @@ def test_a_nested_nodes_tasks_get_its_own_ids_and_others_get_foreign_ones():
         page(switch(5000, b"in"), switch(6000, b"out"), switch(0, b"idle")), tasks=Tasks(table)
     )
     assert decoded.bundles[0].compact_sched.switch_next_pid == [7, FOREIGN + 6000, 0]
-    assert decoded.tasks.sighted == [7]
+    assert decoded.tasks.sighted == [(1000, 7, False)]
 
 
 def test_what_makes_no_sense_is_skipped_and_counted():

@@ -11,7 +11,11 @@ SOURCE = 'data_sources { config { name: "x" } }'
 
 
 def filters(job):
-    return [(it.config.name, list(it.machine_name_filter)) for it in job.config.data_sources]
+    return [
+        (it.config.name, list(it.machine_name_filter))
+        for it in job.config.data_sources
+        if it.config.name != "k8s.events"
+    ]
 
 
 def test_the_defaults():
@@ -70,7 +74,7 @@ def test_a_source_replaces_the_presets_on_its_own_nodes_only():
         ("linux.process_stats", ["a"]),
     ]
     polls = [it.config.process_stats_config.proc_stats_poll_ms for it in job.config.data_sources]
-    assert polls == [1000, 0, 100]
+    assert polls == [1000, 0, 0, 100]
 
 
 def test_a_named_source_alone_is_configured_and_involves_only_its_nodes():
@@ -81,7 +85,7 @@ def test_a_named_source_alone_is_configured_and_involves_only_its_nodes():
 
 def test_presets_that_share_a_source_are_merged():
     sources = plan("presets: [scheduling, disk, processes]").config.data_sources
-    ftrace, processes, _, _ = (it.config for it in sources)
+    ftrace, processes, *_ = (it.config for it in sources)
     assert {"sched/sched_switch", "block/block_rq_issue"} <= set(ftrace.ftrace_config.ftrace_events)
     assert processes.process_stats_config.record_thread_names
     assert processes.process_stats_config.proc_stats_poll_ms
@@ -182,3 +186,31 @@ def test_an_external_machine_takes_part_only_when_named():
     assert plan(policy=policy).nodes == ["a", "b", "c"]
     job = plan("target: {nodeNames: [a, vm]}", policy=policy)
     assert (job.nodes, job.external_nodes, job.problems) == (["a", "vm"], ["vm"], [])
+
+
+def test_the_timeline_is_the_hosts_and_only_a_cluster_has_one():
+    def timelines(job):
+        return [
+            list(it.machine_name_filter)
+            for it in job.config.data_sources
+            if it.config.name == "k8s.events"
+        ]
+
+    twice = plan(
+        "{presets: [system], dataSources: [{name: k8s.events, nodeSelector: {matchLabels:"
+        " {pool: web}}}]}"
+    )
+    assert (timelines(twice), twice.has_timeline, twice.nodes) == (
+        [["host"]],
+        True,
+        ["a", "b", "c"],
+    )
+    local = plan(policy=POLICY.model_copy(update={"has_cluster": False}))
+    assert (timelines(local), local.has_timeline) == ([], False)
+    with pytest.raises(SpecError, match="needs a source of the nodes"):
+        plan("dataSources: [{name: k8s.events}]")
+
+
+def test_a_pod_selector_limits_the_apps():
+    assert plan().pods is None
+    assert plan("target: {podSelector: {}}", pod_nodes=["a", "gone"]).pods == {"a": ["pod-on-a"]}

@@ -29,6 +29,7 @@ class Job:
         self.store = directory / "store"
         policy = Policy(
             stores={"default": Store(url=f"file://{self.store}")},
+            has_cluster=False,
             timeouts=Timeouts(node_start=node_start),
         )
         planned = plan(spec, {name: {} for name in nodes}, policy=policy)

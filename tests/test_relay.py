@@ -9,10 +9,12 @@ import sys
 import aiohttp
 import pytest
 
+from fleettrace.control.routes import Route
 from fleettrace.ipc.framing import MAX_FRAME
 from fleettrace.ipc.server import Peer
 from fleettrace.wire import frame_pb2, producer_pb2
 from fleettrace_host.tallies import Cause
+from fleettrace_relay import pods
 from tests.support import traces
 from tests.support.clients import (
     Consumer,
@@ -239,3 +241,35 @@ async def test_a_trigger_reaches_every_host_though_its_producer_leaves_at_once(r
             it.trigger for it in traces.packets(await consumer.read()) if it.HasField("trigger")
         ]
         assert [it.producer_name for it in triggers] == ["hasty"]
+
+
+POD = "0f1e2d3c-1111-2222-3333-444455556666"
+ID = "a" * 64
+
+
+@pytest.mark.parametrize(
+    ("theirs", "own", "pod"),
+    [
+        (f"1:cpu,cpuacct:/kubepods/pod{POD}/{ID}\n0::/", "1:cpu,cpuacct:/x", POD),
+        (f"0::/../../k-pod{POD.replace('-', '_')}.slice/cri-containerd-{ID}.scope", "0::/", POD),
+        (f"0::/kubepods/pod{POD}/{ID}/pod{POD[::-1]}/x", "0::/y", POD),
+        (f"0::/../cri-containerd-{ID}.scope", "0::/", pods.OWN),
+        (f"1:cpu:/kubepods/pod{POD}/{ID}", f"1:cpu:/kubepods/pod{POD}/{ID[::-1]}", pods.OWN),
+        (f"0::/../../../system.slice/docker-{ID}.scope", "0::/", None),
+        ("0::/", "0::/", None),
+    ],
+)
+def test_a_producers_pod_is_read_from_its_cgroup(theirs, own, pod):
+    assert pods.of_cgroups(theirs, own) == pod
+
+
+async def test_a_route_for_some_pods_gets_no_other_producer(relay, new_host):
+    if pods.of_process(os.getpid()):
+        pytest.skip("the tests run in a pod, which the relay takes for its own")
+    limited, unlimited = new_host("limited"), new_host("unlimited")
+    routes = [Route("a", limited.tcp, 100, frozenset([POD])), Route("b", unlimited.tcp, 100)]
+    await relay.client.set_routes(relay.address, routes)
+    await until(lambda: limited.service.machines._by_id)
+    await RawProducer.connect(relay.socket)
+    await (await unlimited.consumer()).wait_for_source("test.numbers")
+    assert list((await (await limited.consumer()).state()).producers) == []

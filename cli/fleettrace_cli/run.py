@@ -64,6 +64,7 @@ def _plan(file: str, nodes: dict[str, Labels], output: Path, limits: Limits) -> 
     session = SessionId(namespace=metadata.namespace or "default", name=name, uid=uid)
     policy = job.Policy(
         stores={spec.storage.store: job.Store(url=f"file://{output}")},
+        has_cluster=False,
         limits=limits,
     )
     return job.make(session, spec, policy, nodes)

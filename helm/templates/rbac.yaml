@@ -33,15 +33,15 @@ rules:
     verbs: [update]
   - apiGroups: [""]
     resources: [nodes]
-    verbs: [list]
-  # Listing is for podSelector. The watch is of the operator's own pods, but kopf asks for them
-  # across the cluster, with a field selector.
+    verbs: [list, watch]
+  # For podSelector and k8s.events. kopf also asks for the operator's own pods across the cluster,
+  # with a field selector.
   - apiGroups: [""]
     resources: [pods]
     verbs: [list, watch]
   - apiGroups: [""]
     resources: [events]
-    verbs: [create]
+    verbs: [create, watch]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role

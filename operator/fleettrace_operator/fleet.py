@@ -59,7 +59,12 @@ class Fleet:
 
     def routes_for(self, node: str, now: datetime) -> list[Route]:
         return [
-            Route(uid, host.relay_address, (host.recording_deadline - now).total_seconds())
+            Route(
+                uid,
+                host.relay_address,
+                (host.recording_deadline - now).total_seconds(),
+                None if host.job.pods is None else frozenset(host.job.pods.get(node, ())),
+            )
             for uid, host in self.hosts.items()
             if host.live
             and host.relay_address

@@ -1,7 +1,8 @@
 """The operator's requests to the API server, as plain JSON. Each maps to one rule of its roles."""
 
+import contextlib
 import json
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterator
 from datetime import datetime
 from typing import Any
 
@@ -19,6 +20,7 @@ Json = dict[str, Any]
 COMPONENT = "fleettrace-operator"
 
 _TIMEOUT = 30
+_WATCH_TIME = 3600
 _PAGE = 500
 _LONGEST_EVENT = 1024
 _METADATA_ONLY = "application/json;as=PartialObjectMetadataList;g=meta.k8s.io;v=v1"
@@ -39,7 +41,10 @@ class ApiError(Exception):
 
 class Kube:
     def __init__(self, namespace: str) -> None:
-        self._client = client.ApiClient()
+        configuration = client.Configuration.get_default_copy()
+        # Each recording holds four watches, which must not keep other requests waiting.
+        configuration.connection_pool_maxsize = 0
+        self._client = client.ApiClient(configuration)
         self._pods = f"/api/v1/namespaces/{namespace}/pods"
         self._daemon_sets = f"/apis/apps/v1/namespaces/{namespace}/daemonsets"
 
@@ -57,13 +62,37 @@ class Kube:
         listed = self._list("/api/v1/nodes", {}, _METADATA_ONLY)
         return {it["metadata"]["name"]: it["metadata"].get("labels", {}) async for it in listed}
 
-    async def nodes_of_pods(self, namespace: str, selector: str) -> set[str]:
+    async def pods_by_node(self, namespace: str, selector: str) -> dict[str, list[str]]:
+        """The uids by which nodes know them, which for a static pod is its file's hash."""
         query = {
             "labelSelector": selector,
             "fieldSelector": "spec.nodeName!=,status.phase!=Succeeded,status.phase!=Failed",
         }
-        listed = self._list(f"/api/v1/namespaces/{namespace}/pods", query)
-        return {it["spec"]["nodeName"] async for it in listed}
+        found: dict[str, list[str]] = {}
+        async for pod in self._list(f"/api/v1/namespaces/{namespace}/pods", query):
+            metadata = pod["metadata"]
+            owners = [it["kind"] for it in metadata.get("ownerReferences", [])]
+            hashed = metadata.get("annotations", {}).get("kubernetes.io/config.mirror")
+            uid = hashed if hashed and "Node" in owners else metadata["uid"]
+            found.setdefault(pod["spec"]["nodeName"], []).append(uid)
+        return found
+
+    async def watch(self, path: str, fields: str) -> AsyncIterator[tuple[Json, bool]]:
+        """Each object as it is now and then as it changes, with whether it is deleted."""
+        query = {"watch": "true", "fieldSelector": fields, "timeoutSeconds": str(_WATCH_TIME)}
+        with _translated():
+            async with await self._send(
+                "GET", path, None, query, None, _WATCH_TIME + _TIMEOUT
+            ) as response:
+                if response.status >= 300:
+                    raise ApiError(response.status, (await response.json()).get("message", ""))
+                pending = b""
+                async for data in response.content.iter_any():
+                    *lines, pending = (pending + data).split(b"\n")
+                    for change in map(json.loads, lines):
+                        if change["type"] == "ERROR":
+                            return
+                        yield change["object"], change["type"] == "DELETED"
 
     async def get_session(self, session: SessionId) -> Json | None:
         body = await self._unless_missing("GET", _path(session))
@@ -145,6 +174,22 @@ class Kube:
         query: dict[str, str] | None = None,
         headers: dict[str, str] | None = None,
     ) -> Json:
+        with _translated():
+            async with await self._send(method, path, body, query, headers, _TIMEOUT) as response:
+                answer: Json = json.loads(await response.read())
+        if response.status >= 300:
+            raise ApiError(response.status, answer.get("message", ""))
+        return answer
+
+    async def _send(
+        self,
+        method: str,
+        path: str,
+        body: Json | None,
+        query: dict[str, str] | None,
+        headers: dict[str, str] | None,
+        timeout: int,
+    ) -> aiohttp.ClientResponse:
         request = await self._client.param_serialize(
             method,
             path,
@@ -153,18 +198,17 @@ class Kube:
             body=body,
             auth_settings=["BearerToken"],
         )
-        try:
-            response = await self._client.call_api(*request, _request_timeout=_TIMEOUT)
-            content = await response.read()
-        except (aiohttp.ClientError, TimeoutError) as error:
-            raise ApiError(0, f"the API server does not answer: {error!r}") from error
-        try:
-            answer: Json = json.loads(content)
-        except ValueError:
-            raise ApiError(0, f"the API server answers {response.status}, not in JSON") from None
-        if response.status >= 300:
-            raise ApiError(response.status, answer.get("message", ""))
-        return answer
+        answer = await self._client.call_api(*request, _request_timeout=timeout)
+        response: aiohttp.ClientResponse = answer.response
+        return response
+
+
+@contextlib.contextmanager
+def _translated() -> Iterator[None]:
+    try:
+        yield
+    except (aiohttp.ClientError, TimeoutError, ValueError) as error:
+        raise ApiError(0, f"the API server does not answer in JSON: {error!r}") from error
 
 
 def _path(session: SessionId) -> str:

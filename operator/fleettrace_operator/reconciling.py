@@ -13,6 +13,7 @@ from fleettrace.plan import job
 from fleettrace.report import Progress
 from fleettrace_operator import objects, statuses
 from fleettrace_operator.decisions import Action, decide
+from fleettrace_operator.feeding import Feeds
 from fleettrace_operator.fleet import Fleet
 from fleettrace_operator.kube import ApiError, Json, Kube
 from fleettrace_operator.pods import HostPod
@@ -38,12 +39,23 @@ class Reconciler:
         self._control = control
         self._settings = settings
         self._on_host_lost = on_host_lost
+        self._feeds = Feeds(kube, control)
 
     async def reconcile(self, uid: str) -> float | None:
         session, host = self._fleet.sessions.get(uid), self._fleet.hosts.get(uid)
         if host and host.gone and (session is None or session.status.phase.finished):
             del self._fleet.hosts[uid]
             host = None
+        if (
+            session
+            and session.status.phase is Phase.RECORDING
+            and host
+            and host.live
+            and host.control_address
+        ):
+            self._feeds.start(host.job, host.control_address)
+        else:
+            self._feeds.stop(uid)
         if session is None:
             return await self._sweep(host) if host else None
         try:
@@ -101,11 +113,11 @@ class Reconciler:
 
     async def _plan(self, session: Session, body: Json) -> Json:
         spec = Spec.parse(body.get("spec", {}), "spec")
-        pod_nodes = set()
+        pods = None
         if selector := spec.target.pod_selector:
-            pod_nodes = await self._kube.nodes_of_pods(session.id.namespace, str(selector))
+            pods = await self._kube.pods_by_node(session.id.namespace, str(selector))
         nodes = await self._kube.node_labels()
-        planned = job.make(session.id, spec, self._settings, nodes, pod_nodes)
+        planned = job.make(session.id, spec, self._settings, nodes, pods)
         planned.on_demand_nodes = self._fleet.without_standing_agent(sorted(planned.cluster_nodes))
         return objects.host_pod(planned, self._settings)
 

@@ -18,4 +18,6 @@ POLICY = job.Policy(stores={"default": job.Store(url="s3://traces", secret_name=
 
 def plan(spec="{}", nodes=NODES, pod_nodes=(), policy=POLICY):
     parsed = Spec.parse(yaml.safe_load(spec) if isinstance(spec, str) else spec, "spec")
-    return job.make(SESSION, parsed, policy, nodes, pod_nodes)
+    return job.make(
+        SESSION, parsed, policy, nodes, {node: [f"pod-on-{node}"] for node in pod_nodes}
+    )

@@ -9,7 +9,6 @@ from fleettrace.ipc import link, producer_port, relay_port, sockets
 from fleettrace.ipc.channels import Channel, SocketChannel
 from fleettrace.ipc.server import PortFactory, Server
 from fleettrace_host.consumer_port import ConsumerPort
-from fleettrace_host.metatrace import MetatraceSource
 from fleettrace_host.outlets import Outlets
 from fleettrace_host.producers import Producer
 from fleettrace_host.relay_port import Relay
@@ -33,8 +32,8 @@ def for_consumers(outlets: Outlets, name: str) -> AbstractContextManager[None]:
     return sockets.serving(name, lambda channel: Server(channel, ports))
 
 
-async def serve_builtin_producer(service: Service) -> None:
-    """The service's own data source is an ordinary producer, at the far end of a socket pair."""
+async def serve_builtin_producer(service: Service, source: type[producer.DataSource]) -> None:
+    """A data source of the host's own is an ordinary producer, at the far end of a socket pair."""
     near, far = map(SocketChannel, socket.socketpair())
     Server(near, {producer_port.SERVICE: partial(Producer, service)})
-    await producer.Producer("traced", [MetatraceSource]).serve(far)
+    await producer.Producer("traced", [source]).serve(far)

@@ -1,15 +1,16 @@
 """The way from a producer into one buffer: a sequence for each of its writers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from fleettrace import clocks
 from fleettrace.ipc.server import Peer
 from fleettrace.messages import TracePacket
 from fleettrace.shm import chunks
 from fleettrace.wire.producer_pb2 import Commit
+from fleettrace_host import crossings, encoding
 from fleettrace_host._packets import Stamper
 from fleettrace_host.buffers import Buffer
-from fleettrace_host.sequences import Sequence
+from fleettrace_host.sequences import Origin, Run, Sequence
 from fleettrace_host.tallies import Cause, Tally
 
 _BOOT_CLOCK = TracePacket(timestamp_clock_id=clocks.BOOTTIME).SerializeToString()
@@ -35,6 +36,7 @@ class Intake:
         self.tally = tally
         self._peer = peer
         self._new_sequence_id = new_sequence_id
+        self._mirror_id = 0
         self._sequences: dict[int, Sequence] = {}
         self._retiring: dict[int, bool] = {}
         """Unregistered writers, and whether `settle` has passed them once."""
@@ -63,6 +65,17 @@ class Intake:
     def note(self, loss: Commit.Loss) -> None:
         self.buffer.stats["trace_writer_packet_loss"] += 1
         self.tally.lose(_REPORTED_CAUSES[loss.cause], loss.count, loss.size)
+
+    def mirror(self, ends: Iterable[Commit.FlowEnd], producer_name: str) -> None:
+        machine = self.tally.machine
+        if not (machine.id and (exchange := self.tally.exchange())):
+            return
+        self._mirror_id = self._mirror_id or self._new_sequence_id()
+        trusted = TracePacket(trusted_packet_sequence_id=self._mirror_id).SerializeToString()
+        lane = f"{machine.name}: {producer_name} {self._peer.pid}"
+        made = crossings.packets(ends, lane, exchange.offset())
+        data = encoding.frame([packet.SerializeToString() + trusted for packet in made])
+        self.buffer.append(Run(Origin(self.tally), data, len(made), after_gap=False))
 
     def retire(self, writer_id: int) -> None:
         """The writer's last commit may still be on its way, so its sequence ends a little later."""

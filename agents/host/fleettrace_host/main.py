@@ -13,6 +13,7 @@ import logging
 from fleettrace import daemon, machine, waiting
 from fleettrace.ipc import addresses, sockets
 from fleettrace_host import endpoints
+from fleettrace_host.metatrace import MetatraceSource
 from fleettrace_host.outlets import Outlets
 from fleettrace_host.service import Service
 
@@ -61,7 +62,9 @@ def main(argv: list[str]) -> int:
                 for name in producer_names:
                     sockets.set_permissions(name, *permissions[:2])
                 sockets.set_permissions(consumer_name, *permissions[2:])
-            stack.callback(waiting.spawn(endpoints.serve_builtin_producer(service)).cancel)
+            stack.callback(
+                waiting.spawn(endpoints.serve_builtin_producer(service, MetatraceSource)).cancel
+            )
             log.info("producers: %s; consumers: %s", ", ".join(producer_names), consumer_name)
             ready()
             await terminating.wait()

@@ -85,6 +85,9 @@ class Producer(ProducerPort):
         for shortfall in commit.shortfalls:
             if intake := self.intakes.get(shortfall.target_buffer):
                 intake.tally.fall_short(str(shortfall.message))
+        for buffer_id, ends in itertools.groupby(commit.flow_ends, lambda it: it.target_buffer):
+            if intake := self.intakes.get(buffer_id):
+                intake.mirror(ends, self.name)
         self._service.count_held(self)
         if commit.flush_id:
             self._answer_flushes(commit.flush_id)

@@ -86,9 +86,9 @@ class Readback:
             yield from self._opening()
         while session.snapshots:
             yield from self._snapshot(session.snapshots.popleft())
-        for known in session.tallies:
+        for known, tally in session.tallies.items():
             if known.id != HOST_ID:
-                yield from self._introduction(known)
+                yield from self._introduction(known, tally.exchange())
         said = [
             TracePacket(timestamp=time, service_event={name: True})
             for name, time in session.events.items()
@@ -118,11 +118,11 @@ class Readback:
             message = ClockSnapshot(clocks=_clocks(snapshot).clocks, primary_trace_clock=primary)
             yield TracePacket(clock_snapshot=message)
 
-    def _introduction(self, remote: Machine) -> Iterator[TracePacket]:
-        if remote.exchange and remote not in self.synced:
-            self.synced[remote] = remote.exchange
+    def _introduction(self, remote: Machine, exchange: Exchange | None) -> Iterator[TracePacket]:
+        if exchange and remote not in self.synced:
+            self.synced[remote] = exchange
             packet = TracePacket(machine_id=remote.id)
-            for reading in (remote.exchange.ping, remote.exchange.update):
+            for reading in (exchange.ping, exchange.update):
                 packet.remote_clock_sync.synced_clocks.add(
                     client_clocks=_clocks(reading.remote), host_clocks=_clocks(reading.host)
                 )

@@ -5,6 +5,7 @@ import enum
 from collections import defaultdict
 from dataclasses import dataclass, field
 
+from fleettrace.clocks import Exchange
 from fleettrace_host.machines import Machine
 
 _MAX_SHORTFALLS = 16
@@ -57,6 +58,12 @@ class Tally:
     shortfalls: set[str] = field(default_factory=set)
     """What data sources say that they cannot do."""
     link_lost: bool = False
+    _exchange: Exchange | None = None
+
+    def exchange(self) -> Exchange | None:
+        """The one comparison of clocks by which this session places the machine."""
+        self._exchange = self._exchange or self.machine.exchange
+        return self._exchange
 
     def copy(self) -> "Tally":
         return copy.deepcopy(self, {id(self.machine): self.machine})

@@ -8,6 +8,7 @@ import asyncio
 from collections.abc import Iterator
 from typing import ClassVar
 
+from fleettrace import clocks
 from fleettrace.messages import DataSourceConfig, ProcessStats, TracePacket
 from fleettrace.producer import DataSource, TraceWriter
 from fleettrace_probes import processes, sampling, sightings
@@ -17,6 +18,7 @@ _SHORTEST_POLL_MS = 100
 _BATCH = 32
 """Processes read between two turns of the event loop, which keeps other sources on time."""
 _THREADS_A_PACKET = 1000
+_BACKDATING_NS = 5 * 10**9
 _MOST_REMEMBERED = 100_000
 _UNSUPPORTED = ("scan_smaps_rollup", "record_process_dmabuf_rss", "resolve_process_fds")
 
@@ -67,25 +69,23 @@ class ProcessStatsSource(DataSource):
                 [*self._descriptions(batch), *(self._changes(batch) if counters else ())], batch
             )
 
-    async def _describe_sighted(self, tids: list[int]) -> None:
-        """Tasks that ftrace has seen for the first time, or under a new name."""
+    async def _describe_sighted(self, seen: list[sightings.Sighting]) -> None:
+        """Each task as of the moment when ftrace saw it, which is before it could write a span."""
         if self._options.DISABLE_ON_DEMAND in self._options.quirks:
             return
         if len(self._described) > _MOST_REMEMBERED:
             self._described.clear()
-        tids = sorted(set(tids))
-        for start in range(0, len(tids), _BATCH):
-            names = self._options.record_thread_names
-            found = (
-                processes.thread(f"/proc/{it}", names=names) for it in tids[start : start + _BATCH]
-            )
-            threads = list(filter(None, found))
-            batch = list(filter(None, map(Process.read, {it.tgid for it in threads})))
-            packets = list(self._descriptions(batch))
-            if others := [it for it in threads if it.tid != it.tgid]:
-                packets.append(sampling.packet())
-                packets[-1].process_tree.threads.extend(others)
-            await self._send(packets, batch)
+        for time, tid, changed in sorted(seen):
+            thread = processes.thread(f"/proc/{tid}", names=self._options.record_thread_names)
+            if not (thread and (process := Process.read(thread.tgid))):
+                continue
+            if changed and tid == thread.tgid:
+                self._described.pop(tid, None)
+            packets = list(self._descriptions([process], time + 1))
+            if tid != thread.tgid:
+                packets.append(sampling.packet(time + 1))
+                packets[-1].process_tree.threads.append(thread)
+            await self._send(packets, [process])
 
     async def _send(self, packets: list[TracePacket], about: list[Process]) -> None:
         for packet in packets:
@@ -98,25 +98,26 @@ class ProcessStatsSource(DataSource):
         self._described.pop(pid, None)
         self._counters.pop(pid, None)
 
-    def _descriptions(self, batch: list[Process]) -> Iterator[TracePacket]:
-        options = self._options
-        packet = sampling.packet()
-        threads = []
+    def _descriptions(self, batch: list[Process], at: int | None = None) -> Iterator[TracePacket]:
+        """Dated back, since Trace Processor needs a task's inner ids before its first span."""
+        options, now = self._options, clocks.now()
         for process in batch:
-            if self._described.get(process.pid) == process.identity:
+            known = self._described.get(process.pid)
+            if known == process.identity:
                 continue
             self._forget(process.pid)
             self._described[process.pid] = process.identity
-            packet.process_tree.processes.append(
-                process.describe(arguments=self.records_arguments, age=options.record_process_age)
-            )
-            threads += process.threads(names=options.record_thread_names)
-        if packet.HasField("process_tree"):
-            yield packet
-        for start in range(0, len(threads), _THREADS_A_PACKET):
-            packet = sampling.packet()
-            packet.process_tree.threads.extend(threads[start : start + _THREADS_A_PACKET])
-            yield packet
+            time = at or (now if known else min(max(now - _BACKDATING_NS, process.started_by), now))
+            threads = process.threads(names=options.record_thread_names)
+            for start in range(0, len(threads) or 1, _THREADS_A_PACKET):
+                packet = sampling.packet(time)
+                if not start:
+                    described = process.describe(
+                        arguments=self.records_arguments, age=options.record_process_age
+                    )
+                    packet.process_tree.processes.append(described)
+                packet.process_tree.threads.extend(threads[start : start + _THREADS_A_PACKET])
+                yield packet
 
     def _changes(self, batch: list[Process]) -> Iterator[TracePacket]:
         packet = sampling.packet()

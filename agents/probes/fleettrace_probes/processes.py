@@ -78,6 +78,11 @@ class Process:
         return self.stat[19], b"" if self.is_kernel_thread else self.name
 
     @property
+    def started_by(self) -> int:
+        """On the boot clock, rounded up to the next tick."""
+        return (int(self.stat[19]) + 1) * NS_PER_TICK
+
+    @property
     def is_kernel_thread(self) -> bool:
         return bool(int(self.stat[6]) & _KERNEL_THREAD)
 

@@ -11,9 +11,9 @@ _SHORTEST_PERIOD_MS = 10
 _READ_SIZE = 64 << 10
 
 
-def packet() -> TracePacket:
+def packet(time: int = 0) -> TracePacket:
     """Trace Processor v52 aligns a remote packet only if it names its clock."""
-    return TracePacket(timestamp=clocks.now(), timestamp_clock_id=clocks.BOOTTIME)
+    return TracePacket(timestamp=time or clocks.now(), timestamp_clock_id=clocks.BOOTTIME)
 
 
 def read(path: str, limit: int = 4 << 20) -> bytes:

@@ -3,7 +3,10 @@
 import contextlib
 from collections.abc import Awaitable, Callable, Iterator
 
-Listener = Callable[[list[int]], Awaitable[None]]
+Sighting = tuple[int, int, bool]
+"""When, which task, and whether it is new or has a new name."""
+
+Listener = Callable[[list[Sighting]], Awaitable[None]]
 
 _listeners: dict[Listener, int] = {}
 
@@ -17,7 +20,7 @@ def listening(session_id: int, listener: Listener) -> Iterator[None]:
         del _listeners[listener]
 
 
-async def announce(session_id: int, tids: list[int]) -> None:
+async def announce(session_id: int, seen: list[Sighting]) -> None:
     for listener, wanted in list(_listeners.items()):
         if wanted == session_id:
-            await listener(tids)
+            await listener(seen)

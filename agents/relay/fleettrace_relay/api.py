@@ -9,7 +9,7 @@ from fleettrace_relay.routing import Routing
 
 def routes(routing: Routing) -> list[web.RouteDef]:
     async def show(_: web.Request) -> web.Response:
-        listed = [{"id": key, "address": address} for key, address in routing.addresses.items()]
+        listed = [route.to_json() for route in routing.routes.values()]
         machines = [
             {
                 "name": machine.identity.machine_name,

@@ -13,6 +13,7 @@ from fleettrace import clocks, waiting
 from fleettrace.ipc import producer_port, relay_port
 from fleettrace.ipc.client import Client, Proxy
 from fleettrace.wire import frame_pb2, producer_pb2, relay_pb2
+from fleettrace_relay.pods import OWN
 from fleettrace_relay.producers import Producer
 from fleettrace_relay.replay import Replay
 from fleettrace_relay.uplinks import Uplink
@@ -31,8 +32,9 @@ _MAX_TRIGGERING = 64
 
 
 class Host:
-    def __init__(self, address: str, machine: Machine) -> None:
+    def __init__(self, address: str, pods: frozenset[str] | None, machine: Machine) -> None:
         self.address = address
+        self.pods = pods
         self._machine = machine
         self._uplink: Uplink | None = None
         self._lending: set[asyncio.Task[None]] = set()
@@ -47,15 +49,22 @@ class Host:
         self._task.cancel()
 
     def lend(self, producer: Producer) -> None:
-        if self._uplink:
+        if self._uplink and self._may_have(producer):
             waiting.spawn(self._lend(producer, self._uplink), among=self._lending)
 
     def trigger(self, producer: Producer, names: list[str]) -> bool:
         """False if the host cannot be told now. A trigger is no use later."""
-        if not self._uplink or len(self._triggering) >= _MAX_TRIGGERING:
+        if (
+            not self._uplink
+            or not self._may_have(producer)
+            or len(self._triggering) >= _MAX_TRIGGERING
+        ):
             return False
         waiting.spawn(self._trigger(producer, names, self._uplink), among=self._triggering)
         return True
+
+    def _may_have(self, producer: Producer) -> bool:
+        return self.pods is None or producer.pod == OWN or producer.pod in self.pods
 
     async def _follow(self) -> None:
         delay, last_reason = _FIRST_RETRY, ""

@@ -9,6 +9,7 @@ from typing import Self
 
 from fleettrace import clocks, machine
 from fleettrace.clocks import Exchange
+from fleettrace.control.routes import Route
 from fleettrace.ipc.server import Peer
 from fleettrace.wire import relay_pb2
 from fleettrace_relay.hosts import Host
@@ -45,14 +46,15 @@ class Machine:
             reading.clocks.add(clock_id=clock_id, timestamp=timestamp)
         return reading
 
-    def follow(self, routes: Mapping[str, str]) -> None:
-        """Keep exactly these hosts. One whose address is unchanged is not disturbed."""
+    def follow(self, routes: Mapping[str, Route]) -> None:
+        """Keep exactly these hosts. One whose address and pods are unchanged is not disturbed."""
         for route_id, host in list(self.hosts.items()):
-            if routes.get(route_id) != host.address:
+            route = routes.get(route_id)
+            if not route or (route.address, route.pods) != (host.address, host.pods):
                 self.hosts.pop(route_id).close()
-        for route_id, address in routes.items():
+        for route_id, route in routes.items():
             if route_id not in self.hosts:
-                self.hosts[route_id] = Host(address, self)
+                self.hosts[route_id] = Host(route.address, route.pods, self)
 
     def add_producer(self, producer: Producer) -> None:
         log.info("producer %r connected (pid %d)", producer.name, producer.peer.pid)

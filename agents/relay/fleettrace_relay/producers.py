@@ -18,6 +18,7 @@ from fleettrace.ipc.framing import ProtocolError
 from fleettrace.ipc.producer_port import ProducerPort
 from fleettrace.ipc.server import Peer
 from fleettrace.wire import producer_pb2 as wire
+from fleettrace_relay import pods
 
 if TYPE_CHECKING:
     from fleettrace_relay.machines import Machine
@@ -32,6 +33,7 @@ _MAX_OPEN_FLUSHES = 1024
 class Producer(ProducerPort):
     def __init__(self, machine: Machine, channel: Channel, peer: Peer) -> None:
         super().__init__(channel, peer)
+        self.pod = pods.of_process(peer.pid) if channel.credentials else None
         self.replays: set[Replay] = set()
         self.instance_owners: dict[int, Replay] = {}
         self.buffer_owners: dict[int, Replay] = {}

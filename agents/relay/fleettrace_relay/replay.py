@@ -115,7 +115,7 @@ class Replay:
         for field in commits.ROUTED_FIELDS:
             for entry in getattr(commit, field):
                 entry.target_buffer = self._host_buffers[entry.target_buffer]
-        if not self._admit(sum(len(chunk.data) for chunk in commit.chunks)):
+        if not self._admit(commit.ByteSize()):
             self._drop(commit)
             return
         if not self._uplink.is_link:
@@ -139,6 +139,8 @@ class Replay:
         for chunk in commit.chunks:
             if not chunk.incomplete:
                 self._count(chunk.target_buffer, wire.Commit.Loss.RELAY_FULL, 1, len(chunk.data))
+        for end in commit.flow_ends:
+            self._count(end.target_buffer, wire.Commit.Loss.RELAY_FULL, 1, end.ByteSize())
         for loss in commit.losses:
             self._count(loss.target_buffer, loss.cause, loss.count, loss.size)
 

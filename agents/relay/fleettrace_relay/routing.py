@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 from collections.abc import Iterable
 
 from fleettrace.control.routes import Route
@@ -15,14 +16,14 @@ _FIXED = "PERFETTO_RELAY_SOCK_NAME"
 class Routing:
     def __init__(self, fixed_address: str | None = None) -> None:
         self.machines: set[Machine] = set()
-        self.addresses: dict[str, str] = {}
+        self.routes: dict[str, Route] = {}
         """By route id."""
-        self._fixed = {_FIXED: fixed_address} if fixed_address else {}
+        self._fixed = {_FIXED: Route(_FIXED, fixed_address, math.inf)} if fixed_address else {}
         self._expiries: list[asyncio.TimerHandle] = []
 
     def add(self, machine: Machine) -> None:
         self.machines.add(machine)
-        machine.follow(self.addresses | self._fixed)
+        machine.follow(self.routes | self._fixed)
 
     def remove(self, machine: Machine) -> None:
         self.machines.discard(machine)
@@ -35,18 +36,18 @@ class Routing:
         wanted = {route.id: route for route in routes}
         later = asyncio.get_running_loop().call_later
         self._expiries = [later(it.ttl_seconds, self._expire, it.id) for it in wanted.values()]
-        self._change({route.id: route.address for route in wanted.values()})
+        self._change(wanted)
 
     def close(self) -> None:
         self._fixed = {}
         self.set_routes([])
 
     def _expire(self, route_id: str) -> None:
-        self._change({key: it for key, it in self.addresses.items() if key != route_id})
+        self._change({key: it for key, it in self.routes.items() if key != route_id})
 
-    def _change(self, addresses: dict[str, str]) -> None:
-        if addresses != self.addresses:
-            log.info("routes: %s", addresses)
-        self.addresses = addresses
+    def _change(self, routes: dict[str, Route]) -> None:
+        if routes.keys() != self.routes.keys():
+            log.info("routes: %s", {key: it.address for key, it in routes.items()})
+        self.routes = routes
         for machine in self.machines:
-            machine.follow(addresses | self._fixed)
+            machine.follow(routes | self._fixed)

@@ -3,4 +3,5 @@
 RELAY_ROUTES = "/v1/routes"
 HOST_PROGRESS = "/v1/progress"
 HOST_STOP = "/v1/stop"
+HOST_TIMELINE = "/v1/timeline"
 HEALTH = "/healthz"

@@ -10,6 +10,7 @@ from pydantic import ValidationError
 from fleettrace import control
 from fleettrace.control.routes import Route
 from fleettrace.report import Progress
+from fleettrace.timeline import Batch
 
 _TIMEOUT = 3.0
 
@@ -44,6 +45,12 @@ class ControlClient:
 
     async def stop(self, host: str, session_uid: str) -> None:
         await self._request("POST", host, control.HOST_STOP, params={"uid": session_uid})
+
+    async def tell(self, host: str, session_uid: str, batch: Batch) -> None:
+        query = {"uid": session_uid}
+        await self._request(
+            "POST", host, control.HOST_TIMELINE, params=query, data=batch.model_dump_json()
+        )
 
     async def _request(self, method: str, address: str, path: str, **options: Any) -> bytes:
         headers = {"Authorization": f"Bearer {self._token_file.read_text().strip()}"}

@@ -43,7 +43,7 @@ async def serving(
     async def healthy(_: web.Request) -> web.Response:
         return web.Response(text="ok")
 
-    app = web.Application(middlewares=[authorize])
+    app = web.Application(middlewares=[authorize], client_max_size=4 << 20)
     app.add_routes([web.get(control.HEALTH, healthy), *routes])
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
     with sockets.listening(name) as listener:

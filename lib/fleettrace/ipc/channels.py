@@ -131,6 +131,10 @@ class SocketChannel(Channel):
         fd, self._received_fd = self._received_fd, None
         return fd
 
+    def disown(self) -> None:
+        """Close the socket without a word to the event loop, which is another process's."""
+        self._sock.close()
+
     def _write(self) -> None:
         while self._outbox:
             data, fd = self._outbox[0]

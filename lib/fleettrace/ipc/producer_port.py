@@ -7,8 +7,10 @@ shared memory. A subclass sees every chunk as bytes inside a Commit, however it 
 import abc
 import logging
 import os
+import time
 from collections.abc import Container, Iterable
 
+from fleettrace.ipc import threads
 from fleettrace.ipc.channels import Channel
 from fleettrace.ipc.framing import ProtocolError
 from fleettrace.ipc.server import Call, Peer, Port, checked_name, method
@@ -21,6 +23,9 @@ log = logging.getLogger(__name__)
 SERVICE = "ProducerPort"
 MAX_SOURCES = 256
 MAX_TRIGGERS = 256
+MAX_THREADS = 10_000
+
+_THREADS_LAST = 0.05
 
 
 class ProducerPort(Port, abc.ABC):
@@ -34,6 +39,8 @@ class ProducerPort(Port, abc.ABC):
         self._commands: Call | None = None
         self._memory: memory.SharedMemory | None = None
         self._memory_announced = False
+        self._threads: dict[int, int] = {}
+        self._threads_expire = 0.0
 
     @property
     def name(self) -> str:
@@ -156,6 +163,7 @@ class ProducerPort(Port, abc.ABC):
             wire.Welcome(
                 uses_provided_memory=self._memory is not None,
                 direct_patching=True,
+                pid=self.peer.pid,
                 inline_chunks=self.channel.credentials is None,
             )
         )
@@ -258,6 +266,14 @@ class ProducerPort(Port, abc.ABC):
         if self._initialized:
             self.triggered([checked_name(name, "trigger name") for name in triggers.names])
         call.reply()
+
+    @method("ResolveThreads", wire.Threads)
+    def _resolve(self, asked: wire.Threads, call: Call) -> None:
+        """What was read is used again for a moment, so that asking often costs nothing."""
+        if self.channel.credentials and time.monotonic() >= self._threads_expire:
+            self._threads = threads.outer_ids(self.peer.pid)
+            self._threads_expire = time.monotonic() + _THREADS_LAST
+        call.reply(wire.Threads(tids=[self._threads.get(it, 0) for it in asked.tids[:MAX_THREADS]]))
 
     @method("Sync", frame_pb2.Empty)
     def _sync(self, _: frame_pb2.Empty, call: Call) -> None:

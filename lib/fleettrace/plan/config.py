@@ -23,11 +23,14 @@ class Limits(Model):
     max_duration: scalars.Duration = "1h"
 
 
-def trace_config(spec: Spec, nodes: Selection, limits: Limits) -> TraceConfig:
+def trace_config(
+    spec: Spec, nodes: Selection, limits: Limits, has_cluster: bool = True
+) -> TraceConfig:
     if spec.trace_config:
         config = sources.from_text(spec.trace_config, nodes)
     else:
-        config = sources.from_fields(spec, nodes)
+        config = sources.from_fields(spec, nodes, has_cluster)
+    sources.place_timeline(config)
     size = _within(spec.buffer_size, _BUFFER_SIZES, "spec.bufferSize")
     if not config.buffers:
         config.buffers.add(size_kb=size // 1024, fill_policy=TraceConfig.BufferConfig.RING_BUFFER)

@@ -3,11 +3,12 @@
 import base64
 import functools
 import lzma
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Self
 
 from pydantic import ConfigDict, Field
 
+from fleettrace import timeline
 from fleettrace.api import scalars
 from fleettrace.api.base import Model, SpecError, suggestion
 from fleettrace.api.spec import Spec
@@ -37,6 +38,7 @@ class Policy(Model):
     stores: dict[str, Store] = Field(default_factory=dict)
     external_machines: list[str] = Field(default_factory=list)
     """Machines outside the cluster. A session records one only if its nodeNames name it."""
+    has_cluster: bool = True
     limits: Limits = Field(default_factory=Limits)
     timeouts: Timeouts = Field(default_factory=Timeouts)
 
@@ -50,6 +52,10 @@ class Job(Model):
     """Those that had no standing agent when the session started."""
     external_nodes: list[str] = Field(default_factory=list)
     """Those that come through the gateway."""
+    pods: dict[str, list[str]] | None = None
+    """With a podSelector, the uids of each node's selected pods. No other's apps are recorded."""
+    has_timeline: bool = False
+    """Whether an operator will feed the host k8s.events."""
     serialized_config: bytes
     problems: list[Problem]
     store: Store
@@ -86,9 +92,9 @@ def make(
     spec: Spec,
     policy: Policy,
     nodes: Mapping[str, Labels],
-    pod_nodes: Collection[str] = (),
+    pods: Mapping[str, list[str]] | None = None,
 ) -> Job:
-    """Raises SpecError if the session cannot be recorded."""
+    """`pods` are the podSelector's, by node. Raises SpecError if the session cannot be recorded."""
     store = spec.storage.store
     if store not in policy.stores:
         known = f"the chart's stores are {', '.join(policy.stores)}"
@@ -98,15 +104,19 @@ def make(
         )
         raise SpecError(f"spec.storage.store: there is no store {store!r}{hint}", "UnknownStore")
     external = set(policy.external_machines) & set(spec.target.node_names or ()) - nodes.keys()
-    selected = SelectedNodes(spec.target, {name: {} for name in external} | dict(nodes), pod_nodes)
-    config = trace_config(spec, selected, policy.limits)
+    selected = SelectedNodes(spec.target, {name: {} for name in external} | dict(nodes), pods or ())
+    config = trace_config(spec, selected, policy.limits, policy.has_cluster)
+    has_timeline = any(it.config.name == timeline.SOURCE for it in config.data_sources)
     parts = (session.namespace, spec.storage.prefix.strip("/"), session.name, session.uid)
     # A node that every source's selector leaves out takes no part.
-    involved = {name for it in config.data_sources for name in it.machine_name_filter}
+    of_nodes = [it for it in config.data_sources if it.config.name != timeline.SOURCE]
+    involved = {name for it in of_nodes for name in it.machine_name_filter}
     return Job(
         session=session,
         nodes=sorted(involved),
         external_nodes=sorted(involved & external),
+        pods={node: (pods or {})[node] for node in involved} if spec.target.pod_selector else None,
+        has_timeline=has_timeline and policy.has_cluster,
         serialized_config=config.SerializeToString(),
         problems=selected.problems,
         store=policy.stores[store],

@@ -41,8 +41,9 @@ _PRESETS: dict[PresetName, dict[str, dict[str, Any]]] = {
             }
         },
         "linux.system_info": {},
+        "k8s.events": {},
     },
-    "processes": _names(procStatsPollMs=1000),
+    "processes": {**_names(procStatsPollMs=1000), "k8s.events": {}},
     "scheduling": {
         "linux.ftrace": _ftrace(
             "sched/sched_switch",
@@ -69,7 +70,10 @@ _PRESETS: dict[PresetName, dict[str, dict[str, Any]]] = {
         **_names(),
     },
     # Unlike the C++ SDK, the C and Rust ones enable no category by default.
-    "apps": {"track_event": {"trackEventConfig": {"enabledCategories": ["*"]}}, **_names()},
+    "apps": {
+        "track_event": {"trackEventConfig": {"enabledCategories": ["*"]}},
+        **_names(procStatsPollMs=1000),
+    },
 }
 
 

@@ -4,6 +4,7 @@ import re
 
 from google.protobuf import json_format, text_format
 
+from fleettrace import timeline
 from fleettrace.api.base import SpecError, suggestion
 from fleettrace.api.spec import DataSource, Spec
 from fleettrace.messages import DataSourceConfig, TraceConfig
@@ -11,7 +12,7 @@ from fleettrace.plan import presets
 from fleettrace.plan.nodes import Selection
 
 
-def from_fields(spec: Spec, nodes: Selection) -> TraceConfig:
+def from_fields(spec: Spec, nodes: Selection, has_cluster: bool) -> TraceConfig:
     """From spec.presets and spec.dataSources."""
     explicit = []
     for index, source in enumerate(spec.data_sources):
@@ -28,7 +29,8 @@ def from_fields(spec: Spec, nodes: Selection) -> TraceConfig:
         taken = {
             node for it in explicit if it.config.name == name for node in it.machine_name_filter
         }
-        if rest := [node for node in nodes.names if node not in taken]:
+        rest = [node for node in nodes.names if node not in taken]
+        if rest and (has_cluster or name != timeline.SOURCE):
             whole.data_sources.add(config=config, machine_name_filter=rest)
     whole.data_sources.extend(explicit)
     return whole
@@ -75,3 +77,19 @@ def from_text(text: str, nodes: Selection) -> TraceConfig:
         given = list(source.machine_name_filter)
         source.machine_name_filter[:] = nodes.named(given, field) if given else nodes.names
     return config
+
+
+def place_timeline(config: TraceConfig) -> None:
+    """k8s.events is the host's own source, and is recorded once."""
+    found = [
+        index for index, it in enumerate(config.data_sources) if it.config.name == timeline.SOURCE
+    ]
+    if len(found) == len(config.data_sources):
+        raise SpecError(
+            f"spec.dataSources: {timeline.SOURCE} needs a source of the nodes beside it"
+        )
+    for index in reversed(found[:-1]):
+        del config.data_sources[index]
+    for source in config.data_sources:
+        if source.config.name == timeline.SOURCE:
+            source.machine_name_filter[:] = ["host"]

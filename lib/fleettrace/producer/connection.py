@@ -1,6 +1,7 @@
 """A producer's connection: registering its sources and obeying the service's commands."""
 
 import asyncio
+import contextlib
 import logging
 import mmap
 import os
@@ -8,7 +9,7 @@ from collections.abc import Iterable
 
 from fleettrace import machine, waiting
 from fleettrace.ipc import addresses, commits, producer_port, sockets
-from fleettrace.ipc.channels import Channel
+from fleettrace.ipc.channels import Channel, SocketChannel
 from fleettrace.ipc.client import Client, Proxy
 from fleettrace.ipc.framing import ProtocolError
 from fleettrace.producer.instances import Instance
@@ -23,6 +24,7 @@ log = logging.getLogger(__name__)
 _FIRST_RETRY = 0.05
 _LONGEST_RETRY = 1.0
 _STOP_TIMEOUT = 5.0
+_LONGEST_BACKLOG = 1 << 20
 
 
 class Producer:
@@ -37,6 +39,8 @@ class Producer:
     ) -> None:
         self._sources = {source.name: source for source in sources}
         self._socket_name = socket_name
+        self._port: Proxy | None = None
+        self._channel: SocketChannel | None = None
         self._hello = wire.Hello(
             producer_name=name,
             memory_size_hint=memory_size,
@@ -50,7 +54,7 @@ class Producer:
         while True:
             name = self._socket_name or addresses.producer_socket()
             try:
-                channel = await sockets.connect(name)
+                channel = self._channel = await sockets.connect(name)
                 log.info("connected to %s", name)
                 reason = await self.serve(channel)
                 delay = _FIRST_RETRY
@@ -61,13 +65,29 @@ class Producer:
             await asyncio.sleep(delay)
             delay = min(delay * 2, _LONGEST_RETRY)
 
+    async def resolve_threads(self, tids: list[int]) -> list[int]:
+        """These threads' ids outside this container, with 0 where that cannot be learned."""
+        if self._port:
+            with contextlib.suppress(OSError):
+                answer = await self._port.call(
+                    "ResolveThreads", wire.Threads(tids=tids), wire.Threads, timeout=1
+                )
+                if len(answer.tids) == len(tids):
+                    return list(answer.tids)
+        return [0] * len(tids)
+
+    def disown(self) -> None:
+        """In a forked child: let go of the parent's socket, so that the parent's end is noticed."""
+        if self._channel:
+            self._channel.disown()
+
     async def serve(self, channel: Channel) -> str:
         """Offer the sources over one connection until it closes, and say why it did."""
         connection = None
         try:
-            port = await Client(channel).require(producer_port.SERVICE)
+            port = self._port = await Client(channel).require(producer_port.SERVICE)
             welcome = await port.call("InitializeConnection", self._hello, wire.Welcome)
-            connection = _Connection(port, self._sources, self._hello, welcome.inline_chunks)
+            connection = _Connection(port, self._sources, self._hello, welcome)
             await channel.closed.wait()
             return channel.close_reason
         finally:
@@ -78,12 +98,17 @@ class Producer:
 
 class _Connection:
     def __init__(
-        self, port: Proxy, sources: dict[str, type[DataSource]], hello: wire.Hello, inline: bool
+        self,
+        port: Proxy,
+        sources: dict[str, type[DataSource]],
+        hello: wire.Hello,
+        welcome: wire.Welcome,
     ) -> None:
         self._port = port
         self._sources = sources
         self._hello = hello
-        self._inline = inline
+        self._inline = welcome.inline_chunks
+        self._pid = welcome.pid
         self._memory: memory.SharedMemory | None = None
         self._instances: dict[int, Instance] = {}
         self._last_writer_id = 0
@@ -152,7 +177,9 @@ class _Connection:
     def _start(self, instance_id: int, config: wire.SourceConfig) -> None:
         if self._memory is None or config.name not in self._sources:
             raise ProtocolError(f"the service starts {config.name!r}, which is not set up")
-        writer = TraceWriter(self._memory, self._writer_id(), config.target_buffer, self._submit)
+        writer = TraceWriter(
+            self._memory, self._writer_id(), config.target_buffer, self._submit, self._pid
+        )
         registration = wire.Writer(writer_id=writer.id, target_buffer=config.target_buffer)
         self._port.send("RegisterTraceWriter", registration)
         source = self._sources[config.name](config.SerializeToString(), writer)
@@ -180,6 +207,12 @@ class _Connection:
         self._port.send(method, wire.Notification(instance_id=instance_id))
 
     def _submit(self, commit: wire.Commit) -> None:
+        if commit.flow_ends and self._port.channel.backlog > _LONGEST_BACKLOG:
+            buffer, count = commit.flow_ends[0].target_buffer, len(commit.flow_ends)
+            cause = wire.Commit.Loss.PRODUCER_FULL
+            commit = wire.Commit(
+                losses=[wire.Commit.Loss(target_buffer=buffer, cause=cause, count=count)]
+            )
         if self._inline and self._memory:
             for chunk in commit.chunks:
                 if copy := self._memory.take(chunk.page, chunk.index):

@@ -1,7 +1,8 @@
 """Writing one sequence of packets into chunks."""
 
 import asyncio
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterable
 
 from fleettrace.shm._writing import ChunkWriter
 from fleettrace.shm.memory import SharedMemory
@@ -24,9 +25,13 @@ class TraceWriter:
         writer_id: int,
         target_buffer: int,
         submit: Callable[[Commit], None],
+        pid: int = 0,
     ) -> None:
         self.id = writer_id
-        self._chunks = ChunkWriter(memory, writer_id)
+        self.pid = pid or os.getpid()
+        """This process's, as the service sees it from outside any container."""
+        self.chunks = ChunkWriter(memory, writer_id)
+        """For a source that writes from other threads, and calls `commit` on the event loop."""
         self._target_buffer = target_buffer
         self._submit = submit
         self._suffix = _FIRST_ON_SEQUENCE
@@ -46,8 +51,8 @@ class TraceWriter:
 
     def flush(self) -> None:
         """Hand over everything written so far, and tell of anything dropped."""
-        self._chunks.finish_chunk()
-        self._commit()
+        self.chunks.finish_chunk()
+        self.commit()
         if self._dropped:
             self.lose(Commit.Loss.PRODUCER_FULL, self._dropped, self._dropped_bytes)
             self._dropped = self._dropped_bytes = 0
@@ -60,11 +65,18 @@ class TraceWriter:
         shortfall = Commit.Shortfall(target_buffer=self._target_buffer, message=message)
         self._submit(Commit(shortfalls=[shortfall]))
 
+    def tell_flows(self, ends: Iterable[Commit.FlowEnd]) -> None:
+        commit = Commit(flow_ends=ends)
+        for end in commit.flow_ends:
+            end.target_buffer = self._target_buffer
+        if commit.flow_ends:
+            self._submit(commit)
+
     def _try(self, packet: bytes) -> bool:
-        if not self._chunks.write(packet + self._suffix):
+        if not self.chunks.write(packet + self._suffix):
             return False
         self._suffix = b""
-        self._commit()
+        self.commit()
         return True
 
     def _drop(self, packet: bytes) -> bool:
@@ -73,10 +85,11 @@ class TraceWriter:
         self._suffix = _PREVIOUS_DROPPED
         return False
 
-    def _commit(self) -> None:
-        if pages := self._chunks.finished:
+    def commit(self) -> None:
+        """Hand over the chunks that are full."""
+        if self.chunks.finished:
+            pages, self.chunks.finished = self.chunks.finished, []
             commit = Commit()
             for page in pages:
                 commit.chunks.add(page=page, target_buffer=self._target_buffer)
-            pages.clear()
             self._submit(commit)

@@ -58,14 +58,16 @@ class Hello(_message.Message):
     def __init__(self, page_size_hint: _Optional[int] = ..., memory_size_hint: _Optional[int] = ..., producer_name: _Optional[str] = ..., scraping: _Optional[_Union[Hello.Scraping, str]] = ..., provides_memory: _Optional[bool] = ..., sdk_version: _Optional[str] = ...) -> None: ...
 
 class Welcome(_message.Message):
-    __slots__ = ("uses_provided_memory", "direct_patching", "inline_chunks")
+    __slots__ = ("uses_provided_memory", "direct_patching", "inline_chunks", "pid")
     USES_PROVIDED_MEMORY_FIELD_NUMBER: _ClassVar[int]
     DIRECT_PATCHING_FIELD_NUMBER: _ClassVar[int]
     INLINE_CHUNKS_FIELD_NUMBER: _ClassVar[int]
+    PID_FIELD_NUMBER: _ClassVar[int]
     uses_provided_memory: bool
     direct_patching: bool
     inline_chunks: bool
-    def __init__(self, uses_provided_memory: _Optional[bool] = ..., direct_patching: _Optional[bool] = ..., inline_chunks: _Optional[bool] = ...) -> None: ...
+    pid: int
+    def __init__(self, uses_provided_memory: _Optional[bool] = ..., direct_patching: _Optional[bool] = ..., inline_chunks: _Optional[bool] = ..., pid: _Optional[int] = ...) -> None: ...
 
 class Registration(_message.Message):
     __slots__ = ("source",)
@@ -99,6 +101,12 @@ class Notification(_message.Message):
     instance_id: int
     def __init__(self, instance_id: _Optional[int] = ...) -> None: ...
 
+class Threads(_message.Message):
+    __slots__ = ("tids",)
+    TIDS_FIELD_NUMBER: _ClassVar[int]
+    tids: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, tids: _Optional[_Iterable[int]] = ...) -> None: ...
+
 class Triggers(_message.Message):
     __slots__ = ("names",)
     NAMES_FIELD_NUMBER: _ClassVar[int]
@@ -106,7 +114,7 @@ class Triggers(_message.Message):
     def __init__(self, names: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Commit(_message.Message):
-    __slots__ = ("chunks", "patches", "flush_id", "losses", "shortfalls")
+    __slots__ = ("chunks", "patches", "flush_id", "losses", "shortfalls", "flow_ends")
     class Chunk(_message.Message):
         __slots__ = ("page", "index", "target_buffer", "data", "incomplete", "capacity")
         PAGE_FIELD_NUMBER: _ClassVar[int]
@@ -170,17 +178,32 @@ class Commit(_message.Message):
         target_buffer: int
         message: str
         def __init__(self, target_buffer: _Optional[int] = ..., message: _Optional[str] = ...) -> None: ...
+    class FlowEnd(_message.Message):
+        __slots__ = ("target_buffer", "timestamp", "name", "passing", "ending")
+        TARGET_BUFFER_FIELD_NUMBER: _ClassVar[int]
+        TIMESTAMP_FIELD_NUMBER: _ClassVar[int]
+        NAME_FIELD_NUMBER: _ClassVar[int]
+        PASSING_FIELD_NUMBER: _ClassVar[int]
+        ENDING_FIELD_NUMBER: _ClassVar[int]
+        target_buffer: int
+        timestamp: int
+        name: bytes
+        passing: _containers.RepeatedScalarFieldContainer[int]
+        ending: _containers.RepeatedScalarFieldContainer[int]
+        def __init__(self, target_buffer: _Optional[int] = ..., timestamp: _Optional[int] = ..., name: _Optional[bytes] = ..., passing: _Optional[_Iterable[int]] = ..., ending: _Optional[_Iterable[int]] = ...) -> None: ...
     CHUNKS_FIELD_NUMBER: _ClassVar[int]
     PATCHES_FIELD_NUMBER: _ClassVar[int]
     FLUSH_ID_FIELD_NUMBER: _ClassVar[int]
     LOSSES_FIELD_NUMBER: _ClassVar[int]
     SHORTFALLS_FIELD_NUMBER: _ClassVar[int]
+    FLOW_ENDS_FIELD_NUMBER: _ClassVar[int]
     chunks: _containers.RepeatedCompositeFieldContainer[Commit.Chunk]
     patches: _containers.RepeatedCompositeFieldContainer[Commit.Patches]
     flush_id: int
     losses: _containers.RepeatedCompositeFieldContainer[Commit.Loss]
     shortfalls: _containers.RepeatedCompositeFieldContainer[Commit.Shortfall]
-    def __init__(self, chunks: _Optional[_Iterable[_Union[Commit.Chunk, _Mapping]]] = ..., patches: _Optional[_Iterable[_Union[Commit.Patches, _Mapping]]] = ..., flush_id: _Optional[int] = ..., losses: _Optional[_Iterable[_Union[Commit.Loss, _Mapping]]] = ..., shortfalls: _Optional[_Iterable[_Union[Commit.Shortfall, _Mapping]]] = ...) -> None: ...
+    flow_ends: _containers.RepeatedCompositeFieldContainer[Commit.FlowEnd]
+    def __init__(self, chunks: _Optional[_Iterable[_Union[Commit.Chunk, _Mapping]]] = ..., patches: _Optional[_Iterable[_Union[Commit.Patches, _Mapping]]] = ..., flush_id: _Optional[int] = ..., losses: _Optional[_Iterable[_Union[Commit.Loss, _Mapping]]] = ..., shortfalls: _Optional[_Iterable[_Union[Commit.Shortfall, _Mapping]]] = ..., flow_ends: _Optional[_Iterable[_Union[Commit.FlowEnd, _Mapping]]] = ...) -> None: ...
 
 class Command(_message.Message):
     __slots__ = ("start", "stop", "memory", "flush", "setup", "clear_incremental_state")

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from fleettrace.api.status import Problem
 from fleettrace.report import Loss, MachineReport, NodeReport
 from fleettrace_host.job.gathering import Gathering
+from fleettrace_host.machines import HOST_ID
 from fleettrace_host.readback import Readback
 from fleettrace_host.tallies import Cause, Tally
 
@@ -42,11 +43,20 @@ class Accounts:
 
     def problems(self) -> Iterator[Problem]:
         session = self._readback.session
-        wanted = {name for names in self._gathering.wanted.values() for name in names}
-        present = {name for node in self.nodes for name in node.data_sources}
+        wanted = {it.config.name for it in session.config.data_sources}
+        present = {name for tally in session.tallies.values() for name in tally.sources}
         present |= {instance.source.name for instance in session.instances.values()}
         for name in sorted(wanted - present):
             yield Problem(reason="SourceUnavailable", message=f"no node offers {name}")
+        for tally in (it for it in session.tallies.values() if it.machine.id == HOST_ID):
+            for message in sorted(tally.shortfalls):
+                yield Problem(reason="SourceIncomplete", message=message)
+            for cause, amount in tally.losses.items():
+                if cause != Cause.OVERWRITTEN:
+                    yield Problem(
+                        reason="DataLost",
+                        message=f"the host's own source lost data ({cause}: {amount.count})",
+                    )
         for node in self.nodes:
             if node.name not in self._gathering.offered and not self._tallies[node.name]:
                 yield unreachable(node.name)

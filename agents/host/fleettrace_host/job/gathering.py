@@ -4,7 +4,7 @@ import asyncio
 import time
 from collections import defaultdict
 
-from fleettrace import waiting
+from fleettrace import timeline, waiting
 from fleettrace.plan.job import Job
 from fleettrace_host.dispatch import Dispatch
 from fleettrace_host.machines import HOST_ID
@@ -19,7 +19,7 @@ _RECHECK = 0.25
 class Gathering:
     def __init__(self, service: Service, job: Job) -> None:
         dispatch = Dispatch(job.config)
-        self.wanted = {node: dispatch.sources_for(node) for node in job.nodes}
+        self.wanted = {node: dispatch.sources_for(node) - {timeline.SOURCE} for node in job.nodes}
         self.offered: defaultdict[str, set[str]] = defaultdict(set)
         """Every data source that each node has registered so far."""
         self.waiting_for = list(job.nodes)

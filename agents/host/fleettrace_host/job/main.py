@@ -4,11 +4,14 @@ import asyncio
 from pathlib import Path
 
 from aiohttp import web
+from pydantic import ValidationError
 
 from fleettrace import control, daemon
 from fleettrace.api.status import Phase
 from fleettrace.control import server
 from fleettrace.plan.job import Job
+from fleettrace.timeline import Batch
+from fleettrace_host.job.cluster_tracks import ClusterSource
 from fleettrace_host.job.recording import Recording
 
 
@@ -52,4 +55,20 @@ def _api(recording: Recording, uid: str) -> list[web.RouteDef]:
         recording.stopping.set()
         return web.json_response({})
 
-    return [web.get(control.HOST_PROGRESS, progress), web.post(control.HOST_STOP, stop)]
+    async def tell(request: web.Request) -> web.Response:
+        check(request)
+        try:
+            batch = Batch.model_validate_json(await request.read())
+        except ValidationError as error:
+            raise web.HTTPBadRequest(text=str(error)) from None
+        if not ClusterSource.running:
+            raise web.HTTPConflict(text="the cluster's timeline is not being recorded")
+        for source in list(ClusterSource.running):
+            await source.take(batch)
+        return web.json_response({})
+
+    return [
+        web.post(control.HOST_TIMELINE, tell),
+        web.get(control.HOST_PROGRESS, progress),
+        web.post(control.HOST_STOP, stop),
+    ]

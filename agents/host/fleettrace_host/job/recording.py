@@ -14,6 +14,7 @@ from fleettrace.plan.job import Job
 from fleettrace.report import Progress, Report
 from fleettrace_host import endpoints
 from fleettrace_host.job import accounts
+from fleettrace_host.job.cluster_tracks import ClusterSource
 from fleettrace_host.job.gathering import Gathering
 from fleettrace_host.job.upload import Uploader, UploadError
 from fleettrace_host.readback import Readback
@@ -45,7 +46,7 @@ class Recording:
         self._job = job
         self._directory = directory
         self._terminating = terminating
-        self._service = Service("host")
+        self._service = Service("(host)")
         self._gathering = Gathering(self._service, job)
         self._readback: Readback | None = None
         self._accounts: accounts.Accounts | None = None
@@ -77,6 +78,8 @@ class Recording:
         try:
             uploader = Uploader(self._job.store, self._job.folder, self._retrying)
             with endpoints.for_producers(self._service, relay_socket, relays=True):
+                if self._job.has_timeline:
+                    waiting.spawn(endpoints.serve_builtin_producer(self._service, ClusterSource))
                 await self._gather()
                 report = await self._record(trace)
             await self._store(uploader, trace, report)

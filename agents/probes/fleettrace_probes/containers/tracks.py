@@ -57,27 +57,27 @@ class Tracks:
         yield packet
 
     def membership(self, pid: int, group: Group, name: Name) -> Iterator[TracePacket]:
-        pod = f"{name.namespace}/{name.pod}"
-        process, uuid = (
-            self._uuid(pid, group.container_id),
-            self._uuid(pid, group.container_id, "pod"),
-        )
+        """Both packets are of the older kind that names a process by its pid. A process track
+        would do, but Trace Processor takes a second one, beside an app's own, for a reused pid."""
+        packet = sampling.packet()
         # The Perfetto UI shows a process's labels under its name.
-        yield from self._describe(process, process={"pid": pid, "process_labels": [pod]})
-        yield from self._describe(uuid, name=f"Pod {pod}", parent_uuid=process)
+        packet.process_descriptor.pid = pid
+        packet.process_descriptor.process_labels.append(f"{name.namespace}/{name.pod}")
+        yield packet
+        legacy = TrackEvent.LegacyEvent(
+            phase=ord("i"), instant_event_scope="SCOPE_PROCESS", pid_override=pid, tid_override=pid
+        )
         facts = {"node": self._node, **name._asdict(), "container_id": group.container_id}
         packet = sampling.packet()
         packet.track_event.CopyFrom(
             TrackEvent(
-                type=TrackEvent.TYPE_INSTANT,
-                track_uuid=uuid,
+                legacy_event=legacy,
                 categories=["k8s.containers"],
                 name=name.container,
                 debug_annotations=[{"name": key, "string_value": it} for key, it in facts.items()],
             )
         )
         yield packet
-        self._described -= {process, uuid}
 
     def _uuid(self, *key: object) -> int:
         return int.from_bytes(

@@ -11,7 +11,7 @@ import secrets
 from typing import Any
 
 import cython
-from cython.cimports.libc.stdlib import free, realloc
+from cython.cimports.fleettrace._sink import Sink, encode_varint
 from cython.cimports.libc.string import memchr, memcpy, memset
 
 FOREIGN = 10_000_000
@@ -23,97 +23,6 @@ _FOREIGN = cython.declare(cython.int, FOREIGN)
 _MAX_PID = cython.declare(cython.int, MAX_PID)
 _NAME = cython.declare(cython.int, 16)
 _SLOTS = cython.declare(cython.int, 4096)
-
-
-@cython.cfunc
-@cython.inline
-@cython.exceptval(check=False)
-def _encode(out: cython.p_uchar, value: cython.ulonglong) -> cython.p_uchar:
-    """Write a varint, of up to ten bytes, and return its end."""
-    while value > 0x7F:
-        out[0] = value & 0x7F | 0x80
-        out += 1
-        value >>= 7
-    out[0] = value
-    return out + 1
-
-
-@cython.final
-@cython.cclass
-class _Sink:
-    """Bytes that grow."""
-
-    data: cython.p_uchar
-    size: cython.Py_ssize_t
-    capacity: cython.Py_ssize_t
-
-    def __dealloc__(self) -> None:
-        free(self.data)
-
-    @cython.cfunc
-    @cython.exceptval(-1)
-    def grow(self, more: cython.Py_ssize_t) -> cython.int:
-        capacity: cython.Py_ssize_t = 2 * (self.size + more)
-        data: cython.p_uchar = cython.cast(cython.p_uchar, realloc(self.data, capacity))
-        if not data:
-            raise MemoryError
-        self.data, self.capacity = data, capacity
-        return 0
-
-    @cython.cfunc
-    @cython.inline
-    @cython.exceptval(-1)
-    def varint(self, value: cython.ulonglong) -> cython.int:
-        self.reserve(10)
-        self.size = _encode(self.data + self.size, value) - self.data
-        return 0
-
-    @cython.cfunc
-    @cython.inline
-    @cython.exceptval(-1)
-    def reserve(self, size: cython.Py_ssize_t) -> cython.int:
-        return self.grow(size) if self.size + size > self.capacity else 0
-
-    @cython.cfunc
-    @cython.inline
-    def put(self, source: cython.p_uchar, size: cython.Py_ssize_t) -> cython.int:
-        self.reserve(size)
-        if size:
-            memcpy(self.data + self.size, source, size)
-            self.size += size
-        return 0
-
-    @cython.cfunc
-    def open(self) -> cython.Py_ssize_t:
-        """Leave three bytes for a length, and say where what it measures begins."""
-        self.varint(1 << 14)
-        return self.size
-
-    @cython.cfunc
-    @cython.exceptval(check=False)
-    def close(self, start: cython.Py_ssize_t) -> cython.void:
-        size: cython.Py_ssize_t = self.size - start
-        self.data[start - 3] = size & 0x7F | 0x80
-        self.data[start - 2] = size >> 7 & 0x7F | 0x80
-        self.data[start - 1] = size >> 14 & 0x7F
-
-    @cython.cfunc
-    def copy(self) -> bytes:
-        return bytes(cython.cast(cython.p_char, self.data)[: self.size]) if self.size else b""
-
-    @cython.cfunc
-    def field(
-        self, number: cython.int, source: cython.p_uchar, size: cython.Py_ssize_t
-    ) -> cython.int:
-        self.varint(number << 3 | 2)
-        self.varint(size)
-        return self.put(source, size)
-
-
-def varint(value: int) -> bytes:
-    sink = _Sink()
-    sink.varint(value)
-    return sink.copy()
 
 
 @cython.cfunc
@@ -165,6 +74,7 @@ class Tasks:
     """Gives each task the id that this node knows it by, and notes those not seen before."""
 
     sighted = cython.declare(list, visibility="public")
+    """The time, the id, and whether the task is new or renamed."""
     _local = cython.declare(cython.int[::1])
     _translating: cython.bint
     _seen = cython.declare(cython.uchar[::1])
@@ -183,7 +93,9 @@ class Tasks:
     @cython.cfunc
     @cython.inline
     @cython.exceptval(-1, check=True)
-    def meet(self, pid: cython.longlong, changed: cython.bint) -> cython.longlong:
+    def meet(
+        self, pid: cython.longlong, changed: cython.bint, time: cython.ulonglong
+    ) -> cython.longlong:
         if not 0 < pid < _MAX_PID:
             return pid
         if self._translating:
@@ -192,7 +104,7 @@ class Tasks:
             pid = self._local[pid]
         if changed or not self._seen[pid >> 3] & 1 << (pid & 7):
             self._seen[pid >> 3] |= 1 << (pid & 7)
-            self.sighted.append(pid)
+            self.sighted.append((time, pid, changed))
         return pid
 
 
@@ -232,13 +144,13 @@ class Decoder:
     _literals: bytes
     _strings: dict[int, bytes]
     _tasks: Tasks
-    _out: _Sink
-    _compact: _Sink
+    _out: Sink
+    _compact: Sink
     _columns = cython.declare(_Columns[2])
-    _column_space: _Sink
+    _column_space: Sink
     _column_size: cython.Py_ssize_t
     # The bundle's names: their padded bytes in order, and a hash table of their numbers plus one.
-    _names: _Sink
+    _names: Sink
     _slots = cython.declare(cython.int[4096])
 
     def __init__(
@@ -260,8 +172,8 @@ class Decoder:
             self._lay_out(cython.address(self._columns[index]), layout)
         self._tasks, self._strings, self._clock_offset = tasks, strings, clock_offset
         self._pointer_key = secrets.randbits(64)
-        self._out, self._compact, self._names = _Sink(), _Sink(), _Sink()
-        self._column_space = _Sink()
+        self._out, self._compact, self._names = Sink(), Sink(), Sink()
+        self._column_space = Sink()
 
     def decode(
         self, pages: bytearray, start: cython.Py_ssize_t, end: cython.Py_ssize_t
@@ -360,7 +272,7 @@ class Decoder:
         self._out.varint(1 << 3)  # timestamp
         self._out.varint(time)
         self._out.varint(2 << 3)  # pid
-        self._out.varint(self._tasks.meet(_unsigned(record + self._pid_offset, 4), False))
+        self._out.varint(self._tasks.meet(_unsigned(record + self._pid_offset, 4), False, time))
         self._run(self._starts[event_id], record, size)
         self._out.close(start)
         return 0
@@ -368,7 +280,7 @@ class Decoder:
     @cython.cfunc
     def _run(self, at: cython.int, record: cython.p_uchar, length: cython.int) -> cython.int:
         """The kinds and places are those of operations.py."""
-        out: _Sink = self._out
+        out: Sink = self._out
         literals: cython.p_uchar = self._literals
         opened = cython.declare(cython.Py_ssize_t[2])
         depth: cython.int = 0
@@ -400,7 +312,7 @@ class Decoder:
         if kind == 5:
             value = _signed(source, size)
         elif kind in (6, 7):
-            value = self._tasks.meet(_signed(source, size), kind == 7)
+            value = self._tasks.meet(_signed(source, size), kind == 7, self.last_time)
         elif kind == 8:  # From the kernel's 12 and 20 bits to makedev's layout.
             value = (value >> 20 & 0xFFF) << 8 | (value & 0xFFF00) << 12 | value & 0xFF
         elif kind == 9 and value:
@@ -479,16 +391,16 @@ class Decoder:
             return 0
         name: cython.int = self._intern(record + columns.offsets[0], columns.sizes[0])
         pid: cython.longlong = _signed(record + columns.offsets[1], columns.sizes[1])
-        columns.ends[0] = _encode(columns.ends[0], time - columns.last_time)
-        columns.ends[1] = _encode(columns.ends[1], name)
-        columns.ends[2] = _encode(columns.ends[2], self._tasks.meet(pid, False))
+        columns.ends[0] = encode_varint(columns.ends[0], time - columns.last_time)
+        columns.ends[1] = encode_varint(columns.ends[1], name)
+        columns.ends[2] = encode_varint(columns.ends[2], self._tasks.meet(pid, False, time))
         for index in range(2, 4):
-            columns.ends[index + 1] = _encode(
+            columns.ends[index + 1] = encode_varint(
                 columns.ends[index + 1],
                 _signed(record + columns.offsets[index], columns.sizes[index]),
             )
         if columns.fields > 4:
-            columns.ends[5] = _encode(
+            columns.ends[5] = encode_varint(
                 columns.ends[5], _unsigned(record + columns.offsets[4], columns.sizes[4])
             )
         columns.last_time = time
@@ -517,7 +429,7 @@ class Decoder:
 
     @cython.cfunc
     def _finish_compact(self) -> cython.int:
-        compact: _Sink = self._compact
+        compact: Sink = self._compact
         start: cython.p_uchar
         event: cython.int
         index: cython.int
@@ -526,12 +438,12 @@ class Decoder:
         compact.size = 0
         for index in range(self._names.size // _NAME):
             start = self._names.data + _NAME * index
-            compact.field(5, start, _text_length(start, _NAME))  # intern_table
+            compact.delimited(5, start, _text_length(start, _NAME))  # intern_table
         for event in range(2):
             for index, number in enumerate(_COLUMN_NUMBERS[event]):
                 start = self._column_space.data + (6 * event + index) * self._column_size
                 if self._columns[event].ends[index] != start:
-                    compact.field(number, start, self._columns[event].ends[index] - start)
+                    compact.delimited(number, start, self._columns[event].ends[index] - start)
         self._names.size = 0
         memset(self._slots, 0, cython.sizeof(self._slots))
-        return self._out.field(4, compact.data, compact.size)  # compact_sched
+        return self._out.delimited(4, compact.data, compact.size)  # compact_sched

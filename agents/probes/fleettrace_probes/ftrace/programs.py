@@ -8,8 +8,8 @@ import array
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
+from fleettrace._sink import varint
 from fleettrace.messages import FtraceEvent
-from fleettrace_probes.ftrace._decoder import varint
 from fleettrace_probes.ftrace.formats import PRINT, EventName, Field, Format
 from fleettrace_probes.ftrace.operations import Kind, Place
 

@@ -4,8 +4,9 @@ from collections import deque
 from collections.abc import Callable
 from pathlib import Path
 
+from fleettrace._sink import varint
 from fleettrace_probes.ftrace import formats
-from fleettrace_probes.ftrace._decoder import Decoder, Tasks, varint
+from fleettrace_probes.ftrace._decoder import Decoder, Tasks
 from fleettrace_probes.ftrace.programs import Programs
 from fleettrace_probes.ftrace.tracefs import Instance
 

@@ -110,9 +110,9 @@ class FtraceSource(DataSource):
         if skipped := reader.decoder.malformed - self._malformed:
             self._malformed += skipped
             self.writer.lose(Commit.Loss.UNREADABLE, 1, skipped)
-        if tids := setup.tasks.sighted:
+        if seen := setup.tasks.sighted:
             setup.tasks.sighted = []
-            await sightings.announce(self._session_id, tids)
+            await sightings.announce(self._session_id, seen)
 
     def _report_overruns(self, cpu: int, stats: dict[str, str]) -> None:
         lost = sum(int(stats.get(it, 0)) for it in ("overrun", "commit overrun", "dropped events"))

@@ -1,0 +1,41 @@
+"""Flows between machines.
+
+Trace Processor joins a flow's ends only within one machine. So each end that a remote producer
+reports is also written as an instant on the host's machine, at the same moment, where they meet.
+"""
+
+import hashlib
+from collections.abc import Iterable
+
+from fleettrace.messages import TracePacket, TrackEvent
+from fleettrace.wire.producer_pb2 import Commit
+
+_ROOT = "Flows between nodes"
+_DESCRIPTION = (
+    "Each instant stands for the span of its name that begins at that moment in its process."
+)
+_LONGEST_NAME = 256
+
+
+def packets(ends: Iterable[Commit.FlowEnd], lane: str, clock_offset: int) -> list[TracePacket]:
+    """They describe their tracks each time, so that they make sense wherever a ring begins."""
+    root, own = (
+        int.from_bytes(hashlib.blake2b(it.encode(), digest_size=8).digest())
+        for it in (_ROOT, f"/{lane}")
+    )
+    found = [
+        TracePacket(track_descriptor={"uuid": root, "name": _ROOT, "description": _DESCRIPTION}),
+        TracePacket(track_descriptor={"uuid": own, "parent_uuid": root, "name": lane}),
+    ]
+    for end in ends:
+        event = TrackEvent(
+            type=TrackEvent.TYPE_INSTANT,
+            track_uuid=own,
+            categories=["flow"],
+            name=end.name[:_LONGEST_NAME].decode(errors="replace"),
+            flow_ids=end.passing,
+            terminating_flow_ids=end.ending,
+        )
+        time = min(max(end.timestamp - clock_offset, 0), (1 << 63) - 1)
+        found.append(TracePacket(timestamp=time, track_event=event))
+    return found

@@ -1,0 +1,78 @@
+"""Tracing into a file, with no daemon and in constant memory."""
+
+import contextlib
+import os
+import threading
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+from fleettrace.messages import TracePacket
+from fleettrace.sdk import _events, identity
+from fleettrace.sdk.categories import Categories
+from fleettrace.wire.consumer_pb2 import Packets
+
+_SEQUENCE_ID = TracePacket(trusted_packet_sequence_id=1).SerializeToString()
+_BATCH = 1000
+
+
+@contextlib.contextmanager
+def to_file(
+    path: str | os.PathLike[str], *, categories: Iterable[str] | None = None
+) -> Iterator[None]:
+    """Record this process, or only these categories of it, while the block runs.
+
+    A failure to write never reaches the traced code. It is raised when the block ends.
+    """
+    wanted = Categories() if categories is None else Categories(categories, ["*"])
+    with Path(path).open("wb", buffering=0) as file:
+        output = _Output(file, wanted)
+        try:
+            yield
+        finally:
+            output.close()
+    if output.error:
+        raise output.error
+
+
+class _Output:
+    def __init__(self, file: BinaryIO, categories: Categories) -> None:
+        self.error: OSError | None = None
+        self._file = file
+        self._pid = os.getpid()
+        self._pending: list[bytes] = []
+        self._writing = threading.Lock()
+        self._sequence = _events.Sequence(
+            self._pending.append,
+            self._write_if_due,
+            categories,
+            pid=self._pid,
+            uuid_base=identity.uuid_base,
+            suffix=_SEQUENCE_ID,
+        )
+        self._sequence.attach()
+
+    def close(self) -> None:
+        self._sequence.detach()
+        if os.getpid() == self._pid:
+            with self._writing:
+                self._write()
+
+    def _write_if_due(self) -> None:
+        # Other threads wait for the disk too once enough is pending, which bounds the memory.
+        if self._writing.acquire(timeout=1 if len(self._pending) > _BATCH else 0):
+            try:
+                self._write()
+            finally:
+                self._writing.release()
+
+    def _write(self) -> None:
+        packets = self._pending[:]
+        del self._pending[: len(packets)]
+        data = memoryview(Packets(packets=packets).SerializeToString())
+        try:
+            while data and not self.error:
+                data = data[self._file.write(data) :]
+        except OSError as error:
+            self.error = error
+            self._sequence.detach()
