@@ -49,7 +49,7 @@ def test_the_documented_queries_name_the_throttled_pod_and_its_neighbour(
     limited, busy = ((nodes[1], f"{namespace}/{name}") for name in ("checkout", "batch"))
     for session, content in zip(sessions, contents, strict=True):
         (tmp_path / f"{session.name}.pftrace").write_bytes(content)
-        assert session.condition("Degraded")["status"] == "False"
+        assert session.condition("Degraded")["status"] == "False", session.status
         with trace_processor.opened(content) as trace:
             assert trace.faults() == {}
             answers = queries.run_all(trace)

@@ -242,10 +242,14 @@ async def test_a_node_in_pid_and_time_namespaces_has_its_own_ids_and_clock(daemo
     node = daemons.spawn(
         *command, env=env, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
     )
-    consumer = await recording(host, session("scheduling"))
+    other, consumer = [await recording(host, session("scheduling")) for _ in range(2)]
     print(file=node.stdin, flush=True)
     await until(lambda: select.select([node.stdout], [], [], 0)[0])
     tid = int(node.stdout.readline())
+    await other.finish()
+    assert not any(
+        it.shortfalls for each in host.service.sessions.values() for it in each.tallies.values()
+    )
     with trace_processor.opened(await consumer.finish()) as trace:
         assert trace.faults() == {}
         ((count, name, first, last),) = trace.rows(

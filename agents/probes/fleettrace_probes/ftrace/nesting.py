@@ -79,6 +79,7 @@ class LocalIds:
         found = set()
         for start in range(0, len(local_ids), _BATCH):
             batch = local_ids[start : start + _BATCH]
+            self._events()  # Another session's questions, which this thread asks too.
             for local_id in batch:
                 with contextlib.suppress(ChildProcessError):
                     os.waitid(os.P_PID, local_id, os.WEXITED | os.WNOHANG | os.WNOWAIT)
