@@ -39,6 +39,7 @@ class LocalIds:
         self._instance = instance
         self._known: set[int] = set()
         self._dying: set[int] = set()
+        self._tasks = Tasks()
         self._last_id = 0
         self._next_rescan = 0.0
         described = [
@@ -46,7 +47,7 @@ class LocalIds:
             for it in (_WAIT, formats.PRINT)
         ]
         self._reader = Reader(
-            instance, Programs(described, compact=False, generic=False), Tasks(), {}
+            instance, Programs(described, compact=False, generic=False), self._tasks, {}
         )
         instance.write("buffer_size_kb", str(_BUFFER_KB))
         instance.write("tracing_on", "1")
@@ -98,4 +99,5 @@ class LocalIds:
         packets = map(TracePacket.FromString, self._reader.packets)
         events = [event for packet in packets for event in packet.ftrace_events.event]
         self._reader.packets.clear()
+        self._tasks.sighted.clear()
         return sorted(events, key=lambda event: event.timestamp)
