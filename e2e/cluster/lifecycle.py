@@ -14,6 +14,7 @@ from pathlib import Path
 from e2e.cluster import cgroups, images, init, layout, pki, seaweedfs
 from e2e.cluster.commands import run, wait_for
 from e2e.cluster.layout import BIN, LOGS, NODES, ROOT, STATE
+from fleettrace_probes.ftrace import tracefs
 
 _PROCESS = STATE / "process.json"
 _ENVIRONMENT = STATE / "env.json"
@@ -82,6 +83,7 @@ def end() -> None:
         for child in Path(f"/proc/{pid}/task/{pid}/children").read_text().split():
             os.kill(int(child), signal.SIGKILL)
         wait_for("the cluster to end", lambda: not running(), 60)
+        tracefs.remove_abandoned()
     cgroups.remove()
     if STATE.exists():
         shutil.rmtree(STATE)
