@@ -33,7 +33,7 @@ def install_packages() -> None:
     print(f"Installing {' '.join(missing)}", flush=True)
     run("apt-get", "update")
     env = os.environ | {"DEBIAN_FRONTEND": "noninteractive"}
-    run("apt-get", "install", "--yes", "--no-install-recommends", *missing, env=env)
+    run("apt-get", "install", "--yes", *missing, env=env)
 
 
 def link_all() -> None:
