@@ -8,6 +8,7 @@ import asyncio
 import contextlib
 import itertools
 import secrets
+import signal
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -78,6 +79,8 @@ def one_round(number: int, workers: ThreadPoolExecutor) -> None:
 
 
 def main() -> None:
+    for stop in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(stop, signal.default_int_handler)
     with contextlib.ExitStack() as stack, contextlib.suppress(KeyboardInterrupt):
         if sys.argv[1:]:
             stack.enter_context(sdk.to_file(sys.argv[1]))

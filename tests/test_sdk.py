@@ -208,11 +208,12 @@ async def test_a_ring_that_has_wrapped_still_resolves_every_name(node):
         assert not [name for name in trace.faults() if "intern" in name or "track_event" in name]
 
 
-def test_the_tour_into_a_file(daemons, tmp_path):
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+def test_the_tour_into_a_file(daemons, tmp_path, stop):
     path = tmp_path / "tour.pftrace"
     tour = daemons.spawn(sys.executable, TOUR, path)
     wait_until(lambda: path.exists() and path.stat().st_size > 10_000)
-    tour.send_signal(signal.SIGINT)
+    tour.send_signal(stop)
     assert tour.wait(30) == 0
     with trace_processor.opened(path) as trace:
         assert faults(trace, path.read_bytes()) == {}
