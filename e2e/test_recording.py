@@ -129,7 +129,7 @@ def test_the_ttl_deletes_the_resource_and_not_the_trace(apply, namespace):
 
 
 def test_a_recording_needs_no_operator(apply, nodes):
-    session = apply(target=PICKED, duration="12s")
+    session = apply(target=PICKED, duration="25s")
     session.reaches("Recording")
     host = session.host_pod()["metadata"]["uid"]
     scale = ("scale", "-n", NAMESPACE, "deployment/fleettrace-operator")
@@ -140,7 +140,7 @@ def test_a_recording_needs_no_operator(apply, nodes):
         assert session.host_pod()["metadata"]["uid"] == host
     finally:
         kubectl(*scale, "--replicas=1")
-    traces.assert_recorded(session.trace(), nodes[:2], seconds=12)
+    traces.assert_recorded(session.trace(), nodes[:2], seconds=25)
     assert "k8s.events: the operator was away" in session.condition("Degraded")["message"]
 
 
