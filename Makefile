@@ -5,7 +5,8 @@ UV := $(BIN)/uv
 INSTALL := $(UV) pip install --quiet --python $(BIN)/python --constraints constraints.txt
 COMPILED := $(shell find lib agents -name '_[a-z]*.py' -o -name '*.pxd')
 
-.PHONY: demo test test-sdk bench fuzz lint format generate constraints cluster cluster-down e2e
+.PHONY: demo test test-sdk test-faults bench fuzz lint format generate constraints
+.PHONY: cluster cluster-down e2e soak
 
 demo: .venv/.product
 	$(BIN)/fleettrace run examples/demo.yaml -o traces --node node-a --node node-b
@@ -16,6 +17,10 @@ test: .venv/.test
 # Against Perfetto's real C++ SDK. It needs cargo and a C++ compiler.
 test-sdk: .venv/.test
 	$(BIN)/pytest -m sdk $(ARGS)
+
+# Cut links, full disks and killed processes. It needs root and nftables.
+test-faults: .venv/.test
+	$(BIN)/pytest -m faults $(ARGS)
 
 # It needs root, and PERFETTO_BIN for the stock daemons that it compares with.
 bench: .venv/.test .venv/.bench
@@ -55,6 +60,9 @@ cluster-down: .venv/.cluster
 # Tests the cluster that E2E_IMAGE and KUBECONFIG name, or else the local one.
 e2e: .venv/.test .venv/.cluster $(if $(E2E_IMAGE),,cluster)
 	$(BIN)/pytest e2e $(ARGS)
+
+soak: .venv/.test .venv/.cluster $(if $(E2E_IMAGE),,cluster)
+	$(BIN)/pytest e2e -m soak -s $(ARGS)
 
 $(UV):
 	$(PYTHON) -m venv .venv

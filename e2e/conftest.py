@@ -8,14 +8,15 @@ from pathlib import Path
 
 import pytest
 
-from e2e.cluster import chart, lifecycle
+from e2e.cluster import chart, faults, lifecycle
 from e2e.cluster.commands import wait_for
 from e2e.sessions import LABEL, Session, get, kubectl, own_pods
 
 
 def pytest_collection_modifyitems(items):
     for item in items:
-        item.add_marker(pytest.mark.timeout(600))
+        if not item.get_closest_marker("timeout"):
+            item.add_marker(pytest.mark.timeout(600))
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -71,6 +72,13 @@ def namespace():
         "host pods and on-demand agents to go",
         lambda: not own_pods("host") + own_pods("on-demand-agent"),
     )
+
+
+@pytest.fixture
+def harm(is_local):
+    if not is_local:
+        pytest.skip("only the local cluster's nodes can be harmed")
+    return faults
 
 
 @pytest.fixture

@@ -25,6 +25,32 @@ def own_pods(role):
     return get("pods", "-n", NAMESPACE, "-l", f"fleettrace.dev/role={role}")["items"]
 
 
+def operators():
+    selector = "app.kubernetes.io/component=operator"
+    pods = get("pods", "-n", NAMESPACE, "-l", selector)["items"]
+    return [it for it in pods if "deletionTimestamp" not in it["metadata"]]
+
+
+def run_app(namespace, name, node, *command, labels=None, **container):
+    """A pod that runs Python from our image, with the node's producer socket."""
+    container |= {
+        "name": "app",
+        "image": os.environ["E2E_IMAGE"],
+        "command": ["python", *command],
+        "volumeMounts": [{"name": "sockets", "mountPath": "/run/perfetto", "readOnly": True}],
+    }
+    spec = {
+        "nodeName": node,
+        "terminationGracePeriodSeconds": 0,
+        "containers": [container],
+        "volumes": [{"name": "sockets", "hostPath": {"path": "/run/perfetto"}}],
+    }
+    pod = {"apiVersion": "v1", "kind": "Pod", "metadata": {"name": name, "labels": labels}}
+    manifest = json.dumps(pod | {"spec": spec})
+    wait_for("the pod", lambda: kubectl("create", "-n", namespace, "-f", "-", input=manifest))
+    kubectl("wait", "-n", namespace, f"pod/{name}", "--for=condition=Ready", "--timeout=2m")
+
+
 def download(url):
     store = os.environ["E2E_STORE_URL"].rstrip("/")
     bucket = obstore.store.from_url(store, client_options={"allow_http": True})
@@ -79,6 +105,17 @@ class Session:
         assert hashlib.sha256(content).hexdigest() == artifact["sha256"]
         assert len(content) == artifact["sizeBytes"]
         return content
+
+    def report(self):
+        return json.loads(download(self.reaches("Succeeded")["reportUrl"]))
+
+    def says(self, words):
+        return wait_for(f"{self.name} to say {words!r}", lambda: words in json.dumps(self.status))
+
+    def stored(self, name):
+        """Of a session in the default store, with no prefix."""
+        store = os.environ["E2E_STORE_URL"].rstrip("/")
+        return download(f"{store}/{self.namespace}/{self.name}/{self.uid}/{name}")
 
     def host_pod(self):
         pods = get("pods", "-n", NAMESPACE, "-l", f"fleettrace.dev/session-uid={self.uid}")["items"]

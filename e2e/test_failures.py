@@ -20,6 +20,7 @@ def values():
     }
     return {
         "stores": stores,
+        "limits": {"maxBufferSize": "1Ti"},
         "timeouts": {"hostStart": "20s", "upload": "8s"},
         # The third node has no standing agent.
         "agents": {"nodeSelector": {LABEL: "picked"}},

@@ -11,17 +11,41 @@ stores: {}
 #    url: s3://BUCKET/optional/path
 #    endpoint: https://s3.example.com  # Only for a service other than AWS.
 #    region: eu-west-1
-#    secretName: trace-store  # In the release's namespace. Its keys become the host's environment.
+#    secretName: trace-store  # In the release's namespace. It has the store's keys.
 
+# A session that asks for more fails.
 limits:
-  maxDuration: 1h  # A session that asks for more fails.
+  namespaces: []  # Where sessions may be. With none, anywhere.
+  dataSources: []  # Such as linux.sys_stats. With none, any. A preset needs all of its own.
+  maxDuration: 1h
+  maxBufferSize: 2Gi
+  maxSize: 20Gi
+  maxConcurrentSessions: 4  # The rest wait as Pending. Each can fill a relay's queue of its own.
 
 timeouts:
   hostStart: 2m  # For a host pod to be scheduled, pulled and started.
   nodeStart: 30s  # For the nodes to connect. Then the session records those that have.
-  upload: 10m  # For the store to take the trace, retries included.
+  linkGrace: 30s  # For a node that is cut off at the session's end to come back.
+  diskFull: 10m  # For a host's full disk to have room again.
+  hostLost: 30s  # From when Kubernetes finds a host's node lost until its trace is salvaged.
+  upload: 24h  # For the store to take the trace, retries included. The host pod stays so long.
+
+# Mutual TLS between the pods, with certificates that the operator issues.
+tls:
+  enabled: true  # Without it a token guards the control APIs, and nothing a host's relay port.
+  certificateLifetime: 720h  # The agents', renewed at half of it. Keep it above the longest session.
+
+networkPolicy:
+  enabled: true
+  # NetworkPolicy peers. With none, anyone.
+  monitoringFrom: []
+  externalRelaysFrom: []
 
 operator:
+  replicas: 1  # One leads, and the others stand by.
+  # For a cloud's workload identity. The operator uses the stores too.
+  podLabels: {}
+  serviceAccountAnnotations: {}
   resources:
     requests: {cpu: 20m, memory: 128Mi}
     limits: {memory: 512Mi}
@@ -41,6 +65,7 @@ agents:
   priorityClassName: ""
   socketDirectory: /run/perfetto  # On the node. Producers find traced-producer.sock here.
   relay:
+    queueMiB: 32  # For each session, the data that is kept until its host acknowledges it.
     resources:
       requests: {cpu: 10m, memory: 48Mi}
       limits: {memory: 256Mi}

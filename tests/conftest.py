@@ -1,5 +1,6 @@
 import asyncio
 import contextlib
+import resource
 import tempfile
 from pathlib import Path
 from types import SimpleNamespace
@@ -14,6 +15,7 @@ from fleettrace_host.service import Service
 from tests.support import clients
 from tests.support.daemons import Daemons, free_port
 
+resource.setrlimit(resource.RLIMIT_NOFILE, resource.getrlimit(resource.RLIMIT_NOFILE)[1:] * 2)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 

@@ -137,4 +137,4 @@ async def test_the_gateway_lends_a_guest_to_two_hosts_on_its_own_clock(daemons, 
         await consumer.ended
         traces.assert_recorded(await consumer.read(), ["vm"])
         (machine,) = host.service.sessions[1].tallies
-        assert abs(machine.exchange.offset() - 7000 * 10**9) <= machine.exchange.error
+        assert abs(machine.sync.offset - 7000 * 10**9) <= machine.sync.error

@@ -21,7 +21,8 @@ def test_the_chart_agrees_with_the_code():
     chart = yaml.safe_load((ROOT / "helm/Chart.yaml").read_text())
     values = yaml.safe_load((ROOT / "helm/values.yaml").read_text())
     assert chart["version"] == chart["appVersion"] == __version__
-    assert (values["limits"], values["timeouts"]) == (Limits().to_json(), Timeouts().to_json())
+    assert values["timeouts"] == Timeouts().to_json()
+    assert values["limits"] == Limits(**values["limits"]).to_json() | Limits().to_json()
 
 
 def test_the_compatibility_table_has_every_field_and_method_where_it_belongs():

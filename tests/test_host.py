@@ -161,7 +161,8 @@ async def test_the_size_limit_ends_the_session_and_every_packet_is_accounted_for
     assert losses(host) == {Cause.SIZE_LIMIT: 300 - len(kept)}
 
 
-async def test_a_full_disk_ends_the_session_with_the_cause(host, produce):
+async def test_a_full_disk_ends_the_session_with_the_cause(host, produce, monkeypatch):
+    monkeypatch.setattr("fleettrace_host.trace_file.PATIENCE", 0.2)
     with open("/dev/full", "wb") as file:  # noqa: PTH123
         consumer, writer = await recording(
             host, produce(host.unix), "write_into_file: true", file.fileno()

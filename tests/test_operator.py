@@ -8,6 +8,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from fleettrace.api.status import Artifact, Phase, Problem, Status
+from fleettrace.plan.limits import Limits
 from fleettrace.report import Progress
 from fleettrace_operator import objects, pods, statuses
 from fleettrace_operator.decisions import Action, decide
@@ -27,7 +28,7 @@ SETTINGS = Settings(
     token_file="token",
     host_pod=TEMPLATE,
     agent_pod=TEMPLATE,
-    on_demand_name="agents",
+    name="fleettrace",
 )
 DONE = Progress(
     phase=Phase.SUCCEEDED,
@@ -56,12 +57,19 @@ UNSCHEDULABLE = {
 UNPULLABLE = container(waiting={"reason": "ImagePullBackOff", "message": "no such image"})
 MISNAMED = container(waiting={"reason": "InvalidImageName", "message": "bad name"})
 KILLED = container(terminated={"reason": "OOMKilled", "exitCode": 137, "message": "last line"})
+CRASHING = container(waiting={"reason": "CrashLoopBackOff"})
+CRASHING["containerStatuses"][0] |= {
+    "restartCount": 2,
+    "lastState": KILLED["containerStatuses"][0]["state"],
+}
+UNREADY = {"type": "Ready", "status": "False", "lastTransitionTime": T0.isoformat()}
+STRANDED = RUNNING | {"conditions": [UNREADY]}
 FINISHED = container(terminated={"exitCode": 0, "message": DONE.last_words().decode()})
 
 
 def host_body(status, job=None):
     body = objects.host_pod(job or plan(), SETTINGS) | {"status": status}
-    body["metadata"]["creationTimestamp"] = T0.isoformat()
+    body["metadata"] |= {"creationTimestamp": T0.isoformat(), "uid": "pod"}
     return body
 
 
@@ -74,10 +82,10 @@ def session(phase, stop=False, **status):
     return Session(SESSION, "1", 1, stop, 3600, Status(phase=phase, **status))
 
 
-def step(phase, pod=None, progress=None, after=0, **options):
+def step(phase, pod=None, progress=None, after=0, has_turn=True, **options):
     host = None if pod is None else HostPod.read(host_body(pod))
     said = (host and host.result) or progress
-    return decide(session(phase, **options), host, said, T0 + timedelta(seconds=after))
+    return decide(session(phase, **options), host, said, T0 + timedelta(seconds=after), has_turn)
 
 
 def conditions(status):
@@ -90,7 +98,18 @@ def conditions(status):
         (dict(phase="Pending"), "Starting", None, ""),
         (dict(phase="Pending", stop=True), "Failed", None, "stopped before"),
         (dict(phase="Starting"), "Starting", Action.CREATE_HOST, ""),
-        (dict(phase="Starting", host_pod="h"), "Failed", None, "is gone"),
+        (dict(phase="Starting", host_pod="h"), "Uploading", None, "is gone"),
+        (dict(phase="Pending", has_turn=False), "Pending", None, "maxConcurrentSessions"),
+        (dict(phase="Recording", pod=KILLED), "Recording", None, ""),
+        (dict(phase="Recording", pod=KILLED, stop=True), "Recording", None, ""),
+        (dict(phase="Recording", pod=STRANDED, after=30), "Recording", None, ""),
+        (dict(phase="Recording", pod=STRANDED, after=31), "Uploading", None, "was lost"),
+        (
+            dict(phase="Recording", pod=STRANDED, after=31, progress=Progress(phase="Recording")),
+            "Recording",
+            None,
+            "",
+        ),
         (dict(phase="Starting", pod=UNSCHEDULABLE), "Starting", None, "no memory"),
         (
             dict(phase="Starting", pod=UNSCHEDULABLE, after=120),
@@ -115,18 +134,18 @@ def conditions(status):
             "",
         ),
         (dict(phase="Recording", pod=RUNNING, after=100), "Recording", None, ""),
-        (dict(phase="Recording", pod=RUNNING, after=1000), "Failed", None, "does not answer"),
+        (dict(phase="Recording", pod=RUNNING, after=90_000), "Uploading", None, "does not answer"),
         (
-            dict(phase="Recording", pod=KILLED),
-            "Failed",
+            dict(phase="Recording", pod=CRASHING),
+            "Uploading",
             None,
-            "OOMKilled: exit code 137); its last lines: last line",
+            "OOMKilled, exit code 137; its last lines: last line",
         ),
         (
             dict(
                 phase="Recording", pod={"phase": "Failed", "reason": "Evicted", "message": "disk"}
             ),
-            "Failed",
+            "Uploading",
             None,
             "Evicted: disk",
         ),
@@ -153,6 +172,31 @@ def test_the_hosts_result_becomes_the_status_and_its_events():
     assert conditions(status) == {"Complete": "Uploaded", "Degraded": "NodeUnreachable"}
     events = [(it.type, it.reason) for it in statuses.events(Status(), status)]
     assert events == [("Normal", "Uploaded"), ("Warning", "Degraded")]
+
+
+def test_salvaging_goes_on_whatever_becomes_of_the_pod():
+    lost = dataclasses.replace(session("Recording"), status=step("Recording", CRASHING).status)
+    for host in (None, HostPod.read(host_body(RUNNING))):
+        assert decide(lost, host, None, T0).action is Action.SALVAGE
+
+
+def test_sessions_take_their_turns_oldest_first_even_while_the_watch_lags():
+    fleet, limits = Fleet(), Limits(max_concurrent_sessions=2)
+
+    def note(uid, phase):
+        changes = {"id": SESSION.model_copy(update={"uid": uid}), "created": uid}
+        fleet.sessions[uid] = dataclasses.replace(session(phase), **changes)
+
+    def turns(uids):
+        return [uid for uid in uids if fleet.has_turn(fleet.sessions[uid], limits)]
+
+    for uid in "234":
+        note(uid, "Pending")
+    assert turns("432") == ["3", "2"]
+    note("1", "Pending")
+    assert turns("14") == []
+    note("2", "Uploading")
+    assert turns("41") == ["1"]
 
 
 def test_the_same_progress_changes_nothing():
@@ -203,10 +247,10 @@ def test_routes_and_on_demand_agents_last_as_long_as_the_host_pod():
 
 
 def test_an_absent_node_is_explained_by_its_agents_pod():
-    fleet = Fleet()
-    assert "has no agent pod" in fleet.explain(DONE, plan()).problems[0].message
+    fleet, host = Fleet(), HostPod.read(host_body(RUNNING))
+    assert "has no agent pod" in fleet.explain(DONE, host).problems[0].message
     fleet.note_pod(agent_body("c", pods.ON_DEMAND_AGENT, UNPULLABLE), gone=False)
-    assert "ImagePullBackOff: no such image" in fleet.explain(DONE, plan()).problems[0].message
+    assert "ImagePullBackOff: no such image" in fleet.explain(DONE, host).problems[0].message
 
 
 async def test_a_key_is_retried_and_a_poke_during_its_work_is_not_lost():

@@ -3,6 +3,7 @@ import re
 import pytest
 
 from fleettrace.api.base import SpecError
+from fleettrace.plan import job
 from fleettrace.plan.job import Job
 from tests.support.clients import triggered
 from tests.support.jobs import POLICY, plan
@@ -214,3 +215,25 @@ def test_the_timeline_is_the_hosts_and_only_a_cluster_has_one():
 def test_a_pod_selector_limits_the_apps():
     assert plan().pods is None
     assert plan("target: {podSelector: {}}", pod_nodes=["a", "gone"]).pods == {"a": ["pod-on-a"]}
+
+
+def test_a_job_widens_to_new_nodes_and_pods_and_keeps_its_sources_in_place():
+    spec = """
+        target: {podSelector: {matchLabels: {app: x}}}
+        presets: [system]
+        dataSources: [{name: linux.sys_stats, nodeSelector: {matchLabels: {gpu: "true"}}}]
+    """
+
+    def filters(planned):
+        return [(it.config.name, *it.machine_name_filter) for it in planned.config.data_sources]
+
+    first = plan(spec, pod_nodes="a")
+    assert job.widen(first, first) is None
+    wider = job.widen(first, plan(spec, pod_nodes="b", strict=False))
+    assert (wider.revision, wider.pods) == (1, {"a": ["pod-on-a"], "b": ["pod-on-b"]})
+    assert filters(wider) == [
+        ("linux.system_info", "a", "b"),
+        ("k8s.events", "host"),
+        ("linux.sys_stats", "a", "b"),
+    ]
+    assert job.widen(wider, plan(spec, pod_nodes="ab")) is None

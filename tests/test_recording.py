@@ -1,26 +1,17 @@
-"""A job, with real nodes that misbehave, and a real S3 server."""
+"""A job, with real nodes that misbehave."""
 
 import asyncio
-import hashlib
 import json
-import os
 import signal
-import subprocess
-import sys
-import time
-from pathlib import Path
 
-import obstore
 import pytest
 
-from e2e.cluster import seaweedfs
 from fleettrace.api.status import Phase
 from fleettrace.plan.job import Policy, Store, Timeouts
 from fleettrace_host.job.recording import Recording
-from fleettrace_host.job.upload import Uploader, UploadError
 from tests.support import traces
 from tests.support.clients import until
-from tests.support.daemons import free_port
+from tests.support.hosts import problems
 from tests.support.jobs import plan
 
 
@@ -30,7 +21,7 @@ class Job:
         policy = Policy(
             stores={"default": Store(url=f"file://{self.store}")},
             has_cluster=False,
-            timeouts=Timeouts(node_start=node_start),
+            timeouts=Timeouts(node_start=node_start, link_grace="1s"),
         )
         planned = plan(spec, {name: {} for name in nodes}, policy=policy)
         self.terminating = asyncio.Event()
@@ -54,10 +45,6 @@ class Job:
 
 def start_node(daemons, name):
     return daemons.relay(name), daemons.probes(name)
-
-
-def problems(progress):
-    return [(it.node, it.reason) for it in progress.problems]
 
 
 async def test_a_node_that_never_answers_is_named_and_the_rest_record(daemons, tmp_path):
@@ -112,6 +99,8 @@ async def test_a_terminated_host_uploads_what_it_has_and_says_so(daemons, tmp_pa
     job.terminating.set()
     assert problems(await job.result()) == [(None, "Terminated")]
     traces.assert_recorded(job.stored("trace.pftrace"), ["a"])
+    report = json.loads(job.stored("report.json"))
+    assert (report["partial"], report["artifacts"][0]["partial"]) == (True, True)
 
 
 async def test_an_option_that_the_probes_lack_is_named(daemons, tmp_path):
@@ -121,62 +110,3 @@ async def test_an_option_that_the_probes_lack_is_named(daemons, tmp_path):
     await job.reaches(lambda it: it.problems)
     (problem,) = (await job.stop()).problems
     assert str(problem) == "a: linux.sys_stats: slab_period_ms is not supported"
-
-
-@pytest.fixture(scope="module")
-def s3(tmp_path_factory):
-    directory = tmp_path_factory.mktemp("s3") / "data"
-    keys = seaweedfs.prepare(directory)
-    ports = set()
-    while len(ports) < 8:
-        ports.add(free_port())
-    port, *others = ports
-    flags = seaweedfs.flags(directory, "127.0.0.1", port, iter(others))
-    weed = Path(sys.executable).with_name("weed")
-    with subprocess.Popen(
-        [weed, *flags], stderr=subprocess.DEVNULL, start_new_session=True
-    ) as server:
-        try:
-            seaweedfs.create_bucket(f"http://127.0.0.1:{port}", "traces", keys)
-            yield (
-                Store(
-                    url="s3://traces/top/", endpoint=f"http://127.0.0.1:{port}", region="us-east-1"
-                ),
-                keys,
-            )
-        finally:
-            os.killpg(server.pid, signal.SIGKILL)
-            for number in ports:
-                for left in Path("/tmp").glob(f"seaweedfs-*-{number}.sock"):
-                    left.unlink()
-
-
-async def test_a_large_upload_is_whole_even_with_newlines_in_the_secret(s3, tmp_path, monkeypatch):
-    store, keys = s3
-    for name, value in keys.items():
-        monkeypatch.setenv(name, f"{value}\n")
-    file = tmp_path / "trace.pftrace"
-    file.write_bytes(os.urandom(20 << 20))
-    artifact = await Uploader(store, "ns/name", print).put(file, time.monotonic() + 60)
-    assert artifact.url == "s3://traces/top/ns/name/trace.pftrace"
-    bucket = obstore.store.S3Store(
-        "traces", endpoint=store.endpoint, client_options={"allow_http": True}
-    )
-    content = bytes(bucket.get("top/ns/name/trace.pftrace").bytes())
-    assert (len(content), hashlib.sha256(content).hexdigest()) == (
-        artifact.size_bytes,
-        artifact.sha256,
-    )
-
-
-async def test_a_denied_upload_is_retried_and_then_fails_with_the_cause(s3, tmp_path, monkeypatch):
-    store, keys = s3
-    for name, value in (keys | {"AWS_SECRET_ACCESS_KEY": "wrong"}).items():
-        monkeypatch.setenv(name, value)
-    file = tmp_path / "trace.pftrace"
-    file.write_bytes(b"x")
-    retries = []
-    with pytest.raises(UploadError, match="SignatureDoesNotMatch"):
-        await Uploader(store, "ns/name", retries.append).put(file, time.monotonic() + 3)
-    assert "SignatureDoesNotMatch" in retries[0]
-    assert file.exists()

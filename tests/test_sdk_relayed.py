@@ -64,10 +64,13 @@ async def test_a_restarted_relay_gets_the_app_back(node):
     consumer = await node.record(session())
     node.relay.kill()
     node.relay.wait()
-    await consumer.wait_for_source("track_event", 0)
     tell(app, "[sdk.instant('unseen') for _ in range(1000) if not sdk.enabled()]")
     node.daemons.relay("node")
-    await consumer.wait_for_source("track_event")
+
+    async def back():
+        return [it.producer_id for it in (await consumer.state()).data_sources][1:] == [3]
+
+    await until(back)
     tell(app, "wait(); sdk.instant('again'); sys.exit()")
     assert await until(lambda: app.poll() == 0)
     with trace_processor.opened(await consumer.finish()) as trace:

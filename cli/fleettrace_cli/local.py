@@ -8,24 +8,29 @@ import asyncio
 import contextlib
 import ctypes
 import os
-import secrets
 import signal
 import socket
 import subprocess
 import sys
 import tempfile
 from collections.abc import AsyncIterator
+from datetime import timedelta
 from pathlib import Path
 
+from fleettrace.api import status
 from fleettrace.api.status import Phase
+from fleettrace.control.authority import Authorities
 from fleettrace.control.client import ControlClient, ControlError
 from fleettrace.control.routes import Route
+from fleettrace.ipc import tls
 from fleettrace.plan.job import Job
 from fleettrace.report import Progress
 
 _PR_SET_PDEATHSIG = 1
 _EXIT_TIMEOUT = 5
 _LOG_LINES = 10
+_LIFETIME = timedelta(days=60)
+"""Longer than any session. The authority ends with this process."""
 
 
 class LocalFleet:
@@ -33,9 +38,9 @@ class LocalFleet:
         self._job = job
         self._scratch = scratch
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
-        self._token = scratch / "token"
-        self._token.write_text(secrets.token_hex(32))
-        self._client = ControlClient(self._token)
+        self._authorities = Authorities(_LIFETIME).rotated(status.now())
+        self._client = ControlClient(self._authorities.issue(tls.OPERATOR))
+        self._host_restarted = False
         self._result = scratch / "result.json"
         self._trace_directory = trace_directory
         self._host_control = ""
@@ -43,26 +48,17 @@ class LocalFleet:
         self._progress = Progress(message="starting the daemons")
 
     def start(self) -> None:
-        job_file = self._scratch / "job"
-        job_file.write_text(self._job.pack())
-        relays, self._host_control = self._spawn(
-            "host",
-            [
-                "host",
-                f"--job={job_file}",
-                f"--directory={self._trace_directory}",
-                f"--result={self._result}",
-                f"--token-file={self._token}",
-            ],
-            listeners=("--relays", "--control"),
-        )
-        route = Route(self._job.session.uid, relays, self._job.recording_time)
+        uid = self._job.session.uid
+        (self._scratch / "job").write_text(self._job.pack())
+        relays, self._host_control = self._start_host()
+        command = ["relay", self._tls_flag(tls.AGENT)]
         for number, node in enumerate(self._job.nodes):
             env = {
                 "PERFETTO_MACHINE_NAME": node,
                 "PERFETTO_PRODUCER_SOCK_NAME": str(self._scratch / f"{number}.sock"),
             }
-            command = ["relay", f"--token-file={self._token}"]
+            credentials = self._authorities.issue(tls.relay_name(uid, node))
+            route = Route(uid, relays, self._job.recording_time, credentials=credentials)
             (control,) = self._spawn(f"relay of {node}", command, ("--control",), env)
             self._unrouted[control] = route
             self._spawn(f"probes of {node}", ["probes"], (), env)
@@ -71,7 +67,11 @@ class LocalFleet:
         if self._processes["host"].poll() is not None:
             if self._result.exists():
                 return Progress.model_validate_json(self._result.read_bytes())
-            return self._crash("host")
+            if self._host_restarted or self._progress.phase is Phase.STARTING:
+                return self._crash("host")
+            # As the kubelet would, so that it stores what it has written.
+            self._host_restarted = True
+            _, self._host_control = self._start_host()
         if self._progress.phase is Phase.STARTING:
             for name, process in self._processes.items():
                 if name != "host" and process.poll() is not None:
@@ -96,6 +96,20 @@ class LocalFleet:
                 process.kill()
                 process.wait()
 
+    def _start_host(self) -> list[str]:
+        command = [
+            "host",
+            f"--job={self._scratch / 'job'}",
+            f"--directory={self._trace_directory}",
+            f"--result={self._result}",
+            self._tls_flag(tls.host_name(self._job.session.uid)),
+        ]
+        return self._spawn("host", command, ("--relays", "--control"))
+
+    def _tls_flag(self, name: str) -> str:
+        self._authorities.issue(name).write(self._scratch / name)
+        return f"--tls={self._scratch / name}"
+
     async def _route(self, relay: str) -> None:
         with contextlib.suppress(ControlError):
             await self._client.set_routes(relay, [self._unrouted[relay]])
@@ -117,7 +131,7 @@ class LocalFleet:
             flags = [
                 f"{flag}=fd://{it.fileno()}" for flag, it in zip(listeners, opened, strict=True)
             ]
-            log = stack.enter_context(self._log(len(self._processes)).open("wb"))
+            log = stack.enter_context(self._log(name).open("wb"))
             self._processes[name] = subprocess.Popen(
                 [sys.executable, "-P", "-m", "fleettrace_cli", *command, *flags],
                 env=inherited | (env or {}),
@@ -131,11 +145,11 @@ class LocalFleet:
             )
             return [f"127.0.0.1:{it.getsockname()[1]}" for it in opened]
 
-    def _log(self, number: int) -> Path:
-        return self._scratch / f"{number}.log"
+    def _log(self, name: str) -> Path:
+        return self._scratch / f"{[*self._processes, name].index(name)}.log"
 
     def _crash(self, name: str) -> Progress:
-        log = self._log(list(self._processes).index(name)).read_text(errors="replace")
+        log = self._log(name).read_text(errors="replace")
         tail = "\n".join(log.splitlines()[-_LOG_LINES:])
         message = f"the {name} ended with code {self._processes[name].returncode}:\n{tail}"
         return Progress(phase=Phase.FAILED, reason="Crashed", message=message)

@@ -17,7 +17,7 @@ from fleettrace import daemon, waiting
 from fleettrace.api.base import SpecError
 from fleettrace.api.status import Phase
 from fleettrace.plan import job
-from fleettrace.plan.config import Limits
+from fleettrace.plan.limits import Limits
 from fleettrace.plan.nodes import Labels
 from fleettrace.report import Progress, SessionId
 from fleettrace_cli import display, inputs, local
@@ -66,6 +66,7 @@ def _plan(file: str, nodes: dict[str, Labels], output: Path, limits: Limits) -> 
         stores={spec.storage.store: job.Store(url=f"file://{output}")},
         has_cluster=False,
         limits=limits,
+        timeouts=job.Timeouts(upload="1m"),
     )
     return job.make(session, spec, policy, nodes)
 

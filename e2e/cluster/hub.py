@@ -84,6 +84,7 @@ def _start_control_plane() -> None:
         f"--root-ca-file={PKI / 'ca.crt'}",
         f"--flex-volume-plugin-dir={STATE / 'volume-plugins'}",
         "--use-service-account-credentials",
+        "--node-monitor-grace-period=30s",
         f"--service-account-private-key-file={PKI / 'service-accounts.key'}",
         *alone,
     )

@@ -5,7 +5,7 @@ import shutil
 from pathlib import Path
 
 from e2e.cluster.commands import CommandError, run
-from e2e.cluster.layout import BIN, CACHE, NODES, PAUSE_IMAGE, ROOT, STATE
+from e2e.cluster.layout import BIN, CACHE, NODES, PAUSE_IMAGE, ROOT, STATE, Node
 
 REPOSITORY = "localhost/fleettrace"
 
@@ -38,11 +38,15 @@ def load(image: str) -> None:
     _buildah("push", "--disable-compression", image, f"oci-archive:{archive}:{image}")
     try:
         for node in NODES:
-            # By way of the working directory, since the whole path may be too long for a socket.
-            address = "--address=/proc/self/cwd/containerd.sock"
-            run(BIN / "ctr", address, "-n=k8s.io", "images", "import", archive, cwd=node.directory)
+            ctr(node, "images", "import", archive)
     finally:
         archive.unlink()
+
+
+def ctr(node: Node, *arguments: str | Path) -> str:
+    # By way of the working directory, since the whole path may be too long for a socket.
+    address = "--address=/proc/self/cwd/containerd.sock"
+    return run(BIN / "ctr", address, "-n=k8s.io", *arguments, cwd=node.directory)
 
 
 def _ensure_base() -> None:

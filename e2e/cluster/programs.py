@@ -18,6 +18,7 @@ _PACKAGES = {
     "buildah": "buildah",
     "debootstrap": "debootstrap",
     "iproute2": "ip",
+    "nftables": "nft",
     "util-linux": "unshare",
     "curl": "curl",
     "containernetworking-plugins": str(CNI_PLUGINS / "ptp"),

@@ -159,8 +159,8 @@ spec:
                         maxItems: 64
                         type: array
                     type: object
-                    description: Nodes where pods with these labels run, in the session's namespace, when
-                      it starts. Only those pods' apps are recorded.
+                    description: Nodes where pods with these labels run, in the session's namespace. Only
+                      those pods' apps are recorded.
                 type: object
                 default: {}
                 description: The nodes to record. All given parts must match; none means every Linux node.
@@ -440,6 +440,10 @@ spec:
                     sha256:
                       description: Its SHA-256, in hexadecimal.
                       type: string
+                    partial:
+                      type: boolean
+                      description: True if the recording was cut short by a fault, such as the loss of
+                        its host.
                   required:
                   - url
                   - sizeBytes

@@ -17,18 +17,21 @@ spec:
       args:
         - relay
         - --control=:8080
-        - --token-file=/etc/fleettrace-token/token
+        - {{ include "fleettrace.guardFlag" . }}
+        - --monitoring=:8081
+        - --queue-size={{ .Values.agents.relay.queueMiB }}
         - --set-socket-permissions=0:0666
       env:
         - name: PERFETTO_MACHINE_NAME
           valueFrom: {fieldRef: {fieldPath: spec.nodeName}}
       ports:
         - {name: control, containerPort: 8080}
-      {{- include "fleettrace.healthChecks" "control" | nindent 6 }}
+        - {name: monitoring, containerPort: 8081}
+      {{- include "fleettrace.healthChecks" . | nindent 6 }}
       resources: {{ toJson .Values.agents.relay.resources }}
       volumeMounts:
         - {name: sockets, mountPath: /run/perfetto}
-        - {name: token, mountPath: /etc/fleettrace-token, readOnly: true}
+        - {{ include "fleettrace.guardMount" . }}
     {{- $probes := .Values.agents.probes }}
     {{- $stock := $probes.stock }}
     {{- $ownTracefs := and (ne $probes.tracefs "") (not $stock.image) }}
@@ -85,5 +88,5 @@ spec:
       hostPath: {path: /var/log/containers}
     - name: sockets
       hostPath: {path: {{ quote .Values.agents.socketDirectory }}, type: DirectoryOrCreate}
-    - {{ include "fleettrace.tokenVolume" . | nindent 6 | trim }}
+    - {{ include "fleettrace.guardVolume" . }}
 {{- end }}

@@ -40,19 +40,28 @@ securityContext:
   capabilities: {drop: [ALL]}
 {{- end }}
 
-{{- define "fleettrace.tokenVolume" -}}
-name: token
-secret: {secretName: {{ include "fleettrace.name" . }}-control}
+{{/* How a control API knows the operator: by its certificate, or else by a token. */}}
+{{- define "fleettrace.guardFlag" -}}
+{{ ternary "--tls=/etc/fleettrace-tls" "--token-file=/etc/fleettrace-tls/token" .Values.tls.enabled }}
+{{- end }}
+
+{{- define "fleettrace.guardMount" -}}
+{name: tls, mountPath: /etc/fleettrace-tls, readOnly: true}
+{{- end }}
+
+{{/* The operator makes the agents' certificate, and their pods wait for it. */}}
+{{- define "fleettrace.guardVolume" -}}
+{name: tls, secret: {secretName: {{ include "fleettrace.name" . }}-{{ ternary "agent-tls" "control" .Values.tls.enabled }}}}
 {{- end }}
 
 {{- define "fleettrace.healthChecks" -}}
 startupProbe:
-  httpGet: {path: /healthz, port: {{ . }}}
+  httpGet: {path: /healthz, port: monitoring}
   periodSeconds: 2
   timeoutSeconds: 2
   failureThreshold: 60
 livenessProbe:
-  httpGet: {path: /healthz, port: {{ . }}}
+  httpGet: {path: /healthz, port: monitoring}
   periodSeconds: 30
   timeoutSeconds: 10
 {{- end }}

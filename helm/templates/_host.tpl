@@ -1,4 +1,4 @@
-{{/* A host pod. The operator adds its name, its job, the store's Secret, its memory and its disk. */}}
+{{/* A host pod. The operator adds its name, its job, its Secrets, its memory and its disk. */}}
 {{- define "fleettrace.hostPod" -}}
 metadata:
   labels:
@@ -13,7 +13,8 @@ spec:
   {{- include "fleettrace.placement" .Values.host | nindent 2 }}
   serviceAccountName: {{ include "fleettrace.name" . }}-host
   automountServiceAccountToken: false
-  restartPolicy: Never
+  # A host that is killed starts again, to store what it has written.
+  restartPolicy: OnFailure
   containers:
     - name: host
       {{- include "fleettrace.container" (list . 65532) | nindent 6 }}
@@ -22,7 +23,7 @@ spec:
         - --job=/etc/fleettrace-job/job
         - --relays=:20001
         - --control=:8080
-        - --token-file=/etc/fleettrace-token/token
+        - {{ include "fleettrace.guardFlag" . }}
         - --directory=/var/lib/fleettrace
         - --result=/dev/termination-log
       ports:
@@ -33,7 +34,9 @@ spec:
         limits: {cpu: {{ quote .Values.host.cpu.limit }}}
       volumeMounts:
         - {name: job, mountPath: /etc/fleettrace-job, readOnly: true}
-        - {name: token, mountPath: /etc/fleettrace-token, readOnly: true}
+        {{- if not .Values.tls.enabled }}
+        - {{ include "fleettrace.guardMount" . }}
+        {{- end }}
         - {name: trace, mountPath: /var/lib/fleettrace}
   volumes:
     - name: job
@@ -43,5 +46,7 @@ spec:
             fieldRef: {fieldPath: "metadata.annotations['fleettrace.dev/job']"}
     - name: trace
       emptyDir: {}
-    - {{ include "fleettrace.tokenVolume" . | nindent 6 | trim }}
+    {{- if not .Values.tls.enabled }}
+    - {{ include "fleettrace.guardVolume" . }}
+    {{- end }}
 {{- end }}

@@ -30,19 +30,21 @@ spec:
             - gateway
             - --relays=:20001
             - --control=:8080
-            - --token-file=/etc/fleettrace-token/token
+            - {{ include "fleettrace.guardFlag" $ }}
+            - --monitoring=:8081
             {{- range .machines }}
             - {{ printf "--machine=%s" . | quote }}
             {{- end }}
           ports:
             - {name: relays, containerPort: 20001}
             - {name: control, containerPort: 8080}
-          {{- include "fleettrace.healthChecks" "control" | nindent 10 }}
+            - {name: monitoring, containerPort: 8081}
+          {{- include "fleettrace.healthChecks" $ | nindent 10 }}
           resources: {{ toJson $.Values.agents.relay.resources }}
           volumeMounts:
-            - {name: token, mountPath: /etc/fleettrace-token, readOnly: true}
+            - {{ include "fleettrace.guardMount" $ }}
       volumes:
-        - {{ include "fleettrace.tokenVolume" $ | nindent 10 | trim }}
+        - {{ include "fleettrace.guardVolume" $ }}
 ---
 apiVersion: v1
 kind: Service

@@ -1,15 +1,23 @@
 {{- $name := include "fleettrace.name" . }}
+{{- $stores := deepCopy .Values.stores }}
+{{- range $key, $store := $stores }}
+{{- if $store.secretName }}
+{{- $_ := set $store "secretDirectory" (printf "/etc/fleettrace-stores/%s" $key) }}
+{{- end }}
+{{- end }}
 {{- $settings := dict
   "namespace" .Release.Namespace
-  "tokenFile" "/etc/fleettrace-token/token"
-  "onDemandName" (printf "%s-agent-on-demand" $name)
-  "stores" .Values.stores
+  "name" $name
+  "tokenFile" (ternary nil "/etc/fleettrace-tls/token" .Values.tls.enabled)
+  "certificateLifetime" .Values.tls.certificateLifetime
+  "stores" $stores
   "externalMachines" .Values.externalRelays.machines
   "limits" .Values.limits
   "timeouts" .Values.timeouts
   "hostPod" (include "fleettrace.hostPod" . | fromYaml)
   "agentPod" (include "fleettrace.agentPod" . | fromYaml)
   | toPrettyJson }}
+# It also owns all that the operator makes.
 apiVersion: v1
 kind: ConfigMap
 metadata:
@@ -29,9 +37,7 @@ metadata:
   labels:
     {{- include "fleettrace.labels" . | nindent 4 }}
 spec:
-  replicas: 1
-  # A recording needs no operator, so a short gap is better than two at once.
-  strategy: {type: Recreate}
+  replicas: {{ .Values.operator.replicas }}
   selector:
     matchLabels:
       {{- include "fleettrace.labels" . | nindent 6 }}
@@ -41,6 +47,9 @@ spec:
       labels:
         {{- include "fleettrace.labels" . | nindent 8 }}
         app.kubernetes.io/component: operator
+        {{- with .Values.operator.podLabels }}
+        {{- toYaml . | nindent 8 }}
+        {{- end }}
       annotations:
         checksum/settings: {{ sha256sum $settings }}
     spec:
@@ -51,15 +60,30 @@ spec:
       containers:
         - name: operator
           {{- include "fleettrace.container" (list . 65532) | nindent 10 }}
-          args: [operator, "--health=http://0.0.0.0:8080/healthz"]
+          args: [operator, "--monitoring=:8081"]
           ports:
-            - {name: health, containerPort: 8080}
-          {{- include "fleettrace.healthChecks" "health" | nindent 10 }}
+            - {name: monitoring, containerPort: 8081}
+          {{- include "fleettrace.healthChecks" . | nindent 10 }}
           resources: {{ toJson .Values.operator.resources }}
           volumeMounts:
             - {name: settings, mountPath: /etc/fleettrace, readOnly: true}
-            - {name: token, mountPath: /etc/fleettrace-token, readOnly: true}
+            {{- if not .Values.tls.enabled }}
+            - {{ include "fleettrace.guardMount" . }}
+            {{- end }}
+            {{- range $key, $store := $stores }}
+            {{- if $store.secretName }}
+            - {name: store-{{ sha256sum $key | trunc 12 }}, mountPath: {{ quote $store.secretDirectory }}, readOnly: true}
+            {{- end }}
+            {{- end }}
       volumes:
+        {{- range $key, $store := $stores }}
+        {{- if $store.secretName }}
+        - name: store-{{ sha256sum $key | trunc 12 }}
+          secret: {secretName: {{ quote $store.secretName }}, optional: true}
+        {{- end }}
+        {{- end }}
         - name: settings
           configMap: {name: {{ $name }}-operator}
-        - {{ include "fleettrace.tokenVolume" . | nindent 10 | trim }}
+        {{- if not .Values.tls.enabled }}
+        - {{ include "fleettrace.guardVolume" . }}
+        {{- end }}

@@ -6,6 +6,7 @@ metadata:
   namespace: {{ .Release.Namespace }}
   labels:
     {{- include "fleettrace.labels" . | nindent 4 }}
+  annotations: {{ toJson .Values.operator.serviceAccountAnnotations }}
 ---
 # Bound to no role. It exists for a cloud's workload identity.
 apiVersion: v1
@@ -53,7 +54,27 @@ metadata:
 rules:
   - apiGroups: [""]
     resources: [pods]
-    verbs: [get, create, delete]
+    verbs: [get, create, patch, delete]
+  - apiGroups: [""]
+    resources: [configmaps]
+    resourceNames: [{{ $name }}-operator]
+    verbs: [get]
+  {{- if .Values.tls.enabled }}
+  - apiGroups: [""]
+    resources: [secrets]
+    verbs: [create]
+  - apiGroups: [""]
+    resources: [secrets]
+    resourceNames: [{{ $name }}-authority, {{ $name }}-agent-tls]
+    verbs: [get, watch, update]
+  {{- end }}
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    verbs: [create]
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    resourceNames: [{{ $name }}-operator]
+    verbs: [get, update]
   - apiGroups: [apps]
     resources: [daemonsets]
     resourceNames: [{{ $name }}-agent-on-demand]

@@ -1,6 +1,7 @@
+{{- if not .Values.tls.enabled }}
 {{- $name := printf "%s-control" (include "fleettrace.name" .) }}
 {{- $kept := lookup "v1" "Secret" .Release.Namespace $name | dig "data" "token" "" }}
-# What the operator shows to relays and hosts. An upgrade keeps it.
+# Without TLS, what the operator shows to relays and hosts. An upgrade keeps it.
 apiVersion: v1
 kind: Secret
 metadata:
@@ -10,3 +11,4 @@ metadata:
     {{- include "fleettrace.labels" . | nindent 4 }}
 data:
   token: {{ $kept | default (randAlphaNum 48 | b64enc) | quote }}
+{{- end }}

@@ -1,11 +1,12 @@
 """The kernel's clocks under Perfetto's ids, and how two machines' clocks are compared."""
 
 import time
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 BOOTTIME = 6
 
-_STALE_NS = 20 * 10**9
+_FASTEST_DRIFT = 500e-6
+"""Between two boot clocks. It is the most that the kernel lets NTP change a clock's rate."""
 
 # The coarse clocks have no name in `time`; 5 and 6 are their Linux ids.
 _KERNEL_CLOCKS = {
@@ -30,46 +31,58 @@ def snapshot() -> Snapshot:
     return {ours: time.clock_gettime_ns(theirs) for ours, theirs in _KERNEL_CLOCKS.items()}
 
 
-class Reading(NamedTuple):
-    """A relay's clocks as it sent a message, and the host's as that arrived."""
-
-    remote: Snapshot
-    host: Snapshot
+def possible_drift(elapsed: int) -> int:
+    return int(abs(elapsed) * _FASTEST_DRIFT)
 
 
-class Exchange(NamedTuple):
-    """Two readings with one reply between them. Offsets are remote minus host, in nanoseconds."""
+class Bounds(NamedTuple):
+    """Where a remote boot clock minus this one lies, as no message arrives before it is sent."""
 
-    ping: Reading
-    update: Reading
-    given_error: int = 0
-    """How far off the remote readings were already."""
+    low: int
+    high: int
 
-    def offset(self, clock: int = BOOTTIME) -> int:
-        """What Trace Processor will make of it: the mean of the two round trips' midpoints."""
-        remote1, host1, remote2, host2 = self._times(clock)
-        return ((remote1 + remote2) // 2 - host1 + remote2 - (host1 + host2) // 2) // 2
+    @property
+    def offset(self) -> int:
+        return (self.low + self.high) // 2
 
     @property
     def error(self) -> int:
-        """How far off that can be, given only that no message arrived before it was sent."""
-        remote1, host1, remote2, host2 = self._times(BOOTTIME)
-        lowest, highest = max(remote1 - host1, remote2 - host2), remote2 - host1
-        return max(abs(self.offset() - lowest), abs(highest - self.offset())) + self.given_error
+        """Bounds can cross, if the clocks drift while they are found."""
+        return abs(self.high - self.low) // 2 + 1
 
-    def remote_clocks(self, host: Snapshot) -> Snapshot:
-        """What the remote clocks read when the host's read so."""
-        shared = host.keys() & self.ping.remote.keys() & self.update.remote.keys()
-        return {clock: max(host[clock] + self.offset(clock), 0) for clock in shared}
+    def moved(self, by: int, error: int) -> "Bounds":
+        return Bounds(self.offset + by - self.error - error, self.offset + by + self.error + error)
 
-    def beats(self, other: "Exchange | None") -> bool:
-        """The less delayed is better, unless it is old enough for the clocks to have drifted."""
-        return (
-            other is None
-            or self.error <= other.error
-            or self.ping.host[BOOTTIME] - other.ping.host[BOOTTIME] > _STALE_NS
-        )
 
-    def _times(self, clock: int) -> tuple[int, int, int, int]:
-        (remote1, host1), (remote2, host2) = self.ping, self.update
-        return remote1[clock], host1[clock], remote2[clock], host2[clock]
+class Sync(NamedTuple):
+    """What two machines' clocks read at one moment, give or take `error` nanoseconds."""
+
+    host: Snapshot
+    remote: Snapshot
+    error: int
+
+    @classmethod
+    def of(cls, bounds: Bounds, remote: Snapshot, host: Snapshot) -> Self:
+        """`remote` may be from another moment. It tells how that machine's clocks stand."""
+        shift = host[BOOTTIME] + bounds.offset - remote[BOOTTIME]
+        shared = host.keys() & remote.keys()
+        return cls(host, {it: max(remote[it] + shift, 0) for it in shared}, bounds.error)
+
+    @property
+    def time(self) -> int:
+        return self.host[BOOTTIME]
+
+    @property
+    def offset(self) -> int:
+        return self.remote[BOOTTIME] - self.host[BOOTTIME]
+
+    def bounds_at(self, time: int) -> Bounds:
+        return Bounds(-self.error, self.error).moved(self.offset, possible_drift(time - self.time))
+
+    def after(self, earlier: "Sync | None") -> "Sync":
+        """Narrowed by what is known already, since a busy link measures badly."""
+        if earlier is None:
+            return self
+        new, old = self.bounds_at(self.time), earlier.bounds_at(self.time)
+        both = Bounds(max(new.low, old.low), min(new.high, old.high))
+        return Sync.of(both, self.remote, self.host) if both.low <= both.high else self

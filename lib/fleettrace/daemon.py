@@ -77,6 +77,17 @@ def colon_separated(shape: str) -> Callable[[str], list[str]]:
     return split
 
 
+def between(least: float, most: float) -> Callable[[str], float]:
+    """An argparse type."""
+
+    def number(text: str) -> float:
+        if not least <= float(text) <= most:
+            raise argparse.ArgumentTypeError(f"expected {least:g} to {most:g}, got {text}")
+        return float(text)
+
+    return number
+
+
 def run(work: Callable[[asyncio.Event], Awaitable[int | None]]) -> int:
     """Run `work`, which must wind up soon after its event is set by SIGTERM or SIGINT."""
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")

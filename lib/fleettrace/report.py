@@ -5,11 +5,20 @@ from datetime import datetime
 from pydantic import Field
 
 from fleettrace.api.base import Model
-from fleettrace.api.status import Artifact, Phase, Problem
+from fleettrace.api.status import MAX_PROBLEMS, Artifact, Phase, Problem
 
 FORMAT_VERSION = 1
 TERMINATION_MESSAGE_SIZE = 4096
 """How much of a container's last words Kubernetes keeps."""
+
+ENDINGS = {
+    "Duration": "the duration passed",
+    "Stopped": "it was stopped",
+    "Terminated": "the host was told to terminate",
+    "SizeLimit": "the trace reached maxSize",
+    "WriteFailed": "the trace file could not be written",
+    "HostKilled": "its host was killed",
+}
 
 
 class SessionId(Model):
@@ -30,6 +39,8 @@ class MachineReport(Model):
     """The packets' machine_id, which is raw_id in Trace Processor's machine table."""
     clock_offset_ns: int | None = None
     clock_error_ns: int | None = None
+    clock_drift_ns: int | None = None
+    clock_corrections: int = 0
 
 
 class NodeReport(Model):
@@ -40,6 +51,11 @@ class NodeReport(Model):
     data_sources: list[str]
     machines: list[MachineReport]
     loss: dict[str, Loss]
+    start_time: datetime | None = None
+    end_time: datetime | None = None
+    covered_seconds: float = 0
+    clock_error_ns: int | None = None
+    link_cuts: int = 0
 
 
 class Report(Model):
@@ -48,10 +64,43 @@ class Report(Model):
     start_time: datetime
     end_time: datetime
     end_reason: str
+    partial: bool = False
     degraded: bool
     problems: list[Problem]
     nodes: list[NodeReport]
     artifacts: list[Artifact]
+
+    def cut_short(self, problem: Problem) -> None:
+        self.end_reason, self.partial, self.degraded = problem.reason, True, True
+        self.problems.insert(0, problem)
+
+    def text(self) -> bytes:
+        return self.model_dump_json(indent=2, exclude_none=True).encode() + b"\n"
+
+    def outcome(self, url: str) -> "Progress":
+        """Once it is stored at this URL."""
+        recorded = sum(node.recorded for node in self.nodes)
+        until = ENDINGS.get(self.end_reason, "its host was lost")
+        return Progress(
+            phase=Phase.SUCCEEDED,
+            reason="Uploaded",
+            message=f"recorded {recorded} of {len(self.nodes)} nodes until {until}",
+            recorded=recorded,
+            problems=self.problems[:MAX_PROBLEMS],
+            problem_count=len(self.problems),
+            artifacts=self.artifacts,
+            report_url=url,
+            start_time=self.start_time,
+        )
+
+
+class Checkpoint(Model):
+    """What to report if the host gets no further."""
+
+    report: Report
+    size: int
+    """Of the trace that it tells of, which ends on a whole packet."""
+    final: bool = False
 
 
 class Progress(Model):
@@ -60,6 +109,8 @@ class Progress(Model):
     message: str = ""
     waiting_for: list[str] = Field(default_factory=list)
     """The first few nodes that are not ready, while the session starts."""
+    revision: int = 0
+    """Of the job that it has."""
     recorded: int = 0
     received_bytes: int = 0
     problems: list[Problem] = Field(default_factory=list)

@@ -1,12 +1,14 @@
 """What to do next about one session. This is a pure function of what can be seen now.
 
 Phase      Seen                                  Next
-Pending                                          Starting, which freezes the spec
+Pending    too many sessions run                 wait
+Pending    it has its turn                       Starting, which freezes the spec
 Starting   no host pod yet                       create it, or Failed if the plan fails
 Starting   host pod not running                  wait, then Failed with the pod's trouble
 any        host pod running                      the host's own phase
 any        host pod ended                        its result: Succeeded or Failed
-any        host pod gone, or silent for too long Failed
+any        host pod lost, or ended with none     Uploading, with the reason Salvaging
+Uploading  Salvaging                             what the store has: Succeeded or Failed
 finished   host pod still there                  delete it
 finished   ttlAfterFinished has passed           delete the session
 """
@@ -15,19 +17,22 @@ import enum
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
-from fleettrace.api.status import Phase, Status
+from fleettrace.api.status import Phase, Problem, Status
 from fleettrace.report import Progress
 from fleettrace_operator import statuses
 from fleettrace_operator.pods import HOST_FAILED, HostPod
 from fleettrace_operator.sessions import Session
 
 _POLL_PERIODS = {Phase.STARTING: 0.2, Phase.RECORDING: 1.0, Phase.UPLOADING: 1.0}
+_QUEUE_POLL = 0.5
+_STARTING = ("StartingHost", "starting the host pod")
 _LAST_CHANCE = timedelta(seconds=30)
 
 
 class Action(enum.Enum):
     CREATE_HOST = enum.auto()
     STOP_HOST = enum.auto()
+    SALVAGE = enum.auto()
     DELETE_HOST = enum.auto()
     DELETE_SESSION = enum.auto()
 
@@ -41,7 +46,11 @@ class Step:
 
 
 def decide(
-    session: Session, host: HostPod | None, progress: Progress | None, now: datetime
+    session: Session,
+    host: HostPod | None,
+    progress: Progress | None,
+    now: datetime,
+    has_turn: bool = True,
 ) -> Step:
     """`progress` is the host's result, or else its answer just now, if it gave one."""
     status = session.status
@@ -52,39 +61,57 @@ def decide(
 
     if status.phase.finished:
         return _tidy(session, host, now)
+    if statuses.is_salvaging(status):
+        return Step(status, Action.SALVAGE)
+    if loss := _loss(status, host, progress, now):
+        return Step(statuses.salvaging(session, loss, host, now))
     if host and progress:
-        if progress.reason == HOST_FAILED:
-            return Step(enter(Phase.FAILED, progress.reason, progress.message))
         stop = Action.STOP_HOST if session.stop and host.live else None
         return Step(
             statuses.after(session, progress, host, now), stop, _POLL_PERIODS.get(progress.phase)
         )
-    if host.gone if host else status.host_pod:
-        return Step(enter(Phase.FAILED, "HostLost", "the host pod is gone, and left no result"))
-    if session.stop and not (host and host.running):
+    has_run = host is not None and (host.running or host.crash is not None)
+    if session.stop and not has_run and status.phase in (Phase.PENDING, Phase.STARTING):
         return Step(
             enter(Phase.FAILED, "StoppedBeforeStart", "it was stopped before any node recorded")
         )
+    if status.phase is Phase.PENDING and not has_turn:
+        message = "waiting for other sessions to finish (the chart's limits.maxConcurrentSessions)"
+        return Step(enter(Phase.PENDING, "Queued", message), recheck_after=_QUEUE_POLL)
     if status.phase is Phase.PENDING:
-        return Step(enter(Phase.STARTING, "StartingHost", "starting the host pod"))
+        return Step(enter(Phase.STARTING, *_STARTING))
     if host is None:
         return Step(status, Action.CREATE_HOST)
-    if host.running or status.phase is not Phase.STARTING:
-        if now > host.deadline + _LAST_CHANCE:
-            message = f"the host pod {host.name} does not answer, and its time is up"
-            return Step(enter(Phase.FAILED, "HostUnreachable", message))
+    if has_run or status.phase is not Phase.STARTING:
         if status.phase is Phase.STARTING:
-            status = enter(Phase.STARTING, "StartingHost", "starting the host pod")
+            status = enter(Phase.STARTING, *_STARTING)
         return Step(status, recheck_after=_POLL_PERIODS[status.phase])
-    reason, cause = host.trouble or ("StartingHost", "")
+    reason, cause = host.trouble or _STARTING
     if now >= host.start_deadline or (host.trouble and host.trouble.hopeless):
         cause = (
             f"{reason}: {cause}" if host.trouble else f"see `kubectl get events` for {host.name}"
         )
         return Step(enter(Phase.FAILED, "HostNotStarted", f"the host pod did not start: {cause}"))
-    message = f"the host pod cannot start yet: {cause}" if host.trouble else "starting the host pod"
+    message = f"the host pod cannot start yet: {cause}" if host.trouble else cause
     wait = (host.start_deadline - now).total_seconds()
     return Step(enter(Phase.STARTING, reason, message), recheck_after=wait)
+
+
+def _loss(
+    status: Status, host: HostPod | None, progress: Progress | None, now: datetime
+) -> Problem | None:
+    """Why the host will give no result."""
+    if progress:
+        failed = progress.reason == HOST_FAILED
+        return Problem(reason=HOST_FAILED, message=progress.message) if failed else None
+    if host.gone if host else status.host_pod:
+        return Problem(reason="HostLost", message="the host pod is gone, and left no result")
+    if host and host.is_stranded(now):
+        return Problem(reason="HostLost", message="the node of the host pod was lost")
+    if host and now > host.deadline + _LAST_CHANCE:
+        message = f"the host pod {host.name} does not answer, and its time is up"
+        return Problem(reason="HostUnreachable", message=message)
+    return None
 
 
 def _tidy(session: Session, host: HostPod | None, now: datetime) -> Step:

@@ -25,23 +25,7 @@ _GATHERING = 0.1
 _RETRY = 1.0
 
 
-class Feeds:
-    def __init__(self, kube: Kube, control: ControlClient) -> None:
-        self._kube = kube
-        self._control = control
-        self._tasks: dict[str, asyncio.Task[None]] = {}
-
-    def start(self, job: Job, address: str) -> None:
-        if job.has_timeline and job.session.uid not in self._tasks:
-            feed = _Feed(self._kube, self._control, job, address)
-            self._tasks[job.session.uid] = waiting.spawn(feed.run())
-
-    def stop(self, uid: str) -> None:
-        if task := self._tasks.pop(uid, None):
-            task.cancel()
-
-
-class _Feed:
+class Feed:
     def __init__(self, kube: Kube, control: ControlClient, job: Job, address: str) -> None:
         self._kube = kube
         self._control = control

@@ -5,12 +5,16 @@ from collections import defaultdict
 from collections.abc import Iterable
 from datetime import datetime
 
-from fleettrace.control.routes import Route
+from fleettrace.api.status import Phase
+from fleettrace.control.routes import OUTSIDE, Route
 from fleettrace.plan.job import Job
+from fleettrace.plan.limits import Limits
 from fleettrace.report import Progress
 from fleettrace_operator import pods
 from fleettrace_operator.pods import AgentPod, Body, HostPod
 from fleettrace_operator.sessions import Session
+
+_ON_THE_NODES = (Phase.STARTING, Phase.RECORDING)
 
 
 class Fleet:
@@ -19,13 +23,14 @@ class Fleet:
         self.hosts: dict[str, HostPod] = {}
         """By session uid. A deleted pod stays until its session has taken its result."""
         self._agents: defaultdict[str, dict[str, AgentPod]] = defaultdict(dict)
+        self._admitted: set[str] = set()
 
     def note_pod(self, body: Body, *, gone: bool) -> HostPod | AgentPod | None:
         labels = body["metadata"].get("labels", {})
         if labels.get(pods.ROLE_LABEL) == pods.HOST:
             uid = labels[pods.SESSION_LABEL]
             known = self.hosts.get(uid)
-            host = HostPod.read(body, known.job if known else None)
+            host = HostPod.read(body, known)
             self.hosts[uid] = dataclasses.replace(host, gone=gone)
             return self.hosts[uid]
         if labels.get(pods.ROLE_LABEL) in (pods.STANDING_AGENT, pods.ON_DEMAND_AGENT, pods.GATEWAY):
@@ -44,6 +49,21 @@ class Fleet:
         self._agents[pod.node].pop(pod.name, None)
         if not self._agents[pod.node]:
             del self._agents[pod.node]
+
+    def has_turn(self, session: Session, limits: Limits) -> bool:
+        """Whether a Pending session may start. The oldest go first."""
+        most, uid = limits.max_concurrent_sessions, session.id.uid
+        pending = [it for it in self.sessions.values() if it.status.phase is Phase.PENDING]
+        # Until the watch tells of its start, one that was admitted still looks Pending.
+        self._admitted &= {it.id.uid for it in pending}
+        if not most or uid in self._admitted or not limits.allows(session.id.namespace):
+            return True
+        taken = {key for key, it in self.sessions.items() if it.status.phase in _ON_THE_NODES}
+        taken |= {key for key, it in self.hosts.items() if it.live and key not in self.sessions}
+        taken |= {it.id.uid for it in pending if it.place < session.place} | self._admitted
+        if len(taken) < most:
+            self._admitted.add(uid)
+        return len(taken) < most
 
     def agents_on(self, node: str) -> list[AgentPod]:
         return [it for it in self._agents.get(node, {}).values() if not it.deleting]
@@ -64,6 +84,7 @@ class Fleet:
                 host.relay_address,
                 (host.recording_deadline - now).total_seconds(),
                 None if host.job.pods is None else frozenset(host.job.pods.get(node, ())),
+                machines=frozenset(host.job.external_nodes) if node == OUTSIDE else None,
             )
             for uid, host in self.hosts.items()
             if host.live
@@ -72,12 +93,16 @@ class Fleet:
             and host.needs(node)
         ]
 
-    def explain(self, progress: Progress, job: Job) -> Progress:
-        """Add what the host cannot know: why a node's agent is not there."""
+    def explain(self, progress: Progress, host: HostPod) -> Progress:
+        """Add what the host cannot know: why a node's agent is not there, and why it was killed."""
         progress = progress.model_copy(deep=True)
         for problem in progress.problems:
             if problem.reason == "NodeUnreachable":
-                problem.message += f" ({self._why_absent(problem.node or '', job)})"
+                problem.message += f" ({self._why_absent(problem.node or '', host.job)})"
+            elif problem.reason == "HostKilled" and host.crash:
+                problem.message += f" ({host.crash})"
+        if progress.reason == "HostKilled" and host.crash:
+            progress.message += f" ({host.crash})"
         return progress
 
     def _why_absent(self, node: str, job: Job) -> str:

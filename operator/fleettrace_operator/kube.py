@@ -12,18 +12,20 @@ from kubernetes.aio import client, config
 from fleettrace.api.base import API_VERSION, KIND, PLURAL
 from fleettrace.api.status import Status
 from fleettrace.report import SessionId
+from fleettrace_operator import pods
 from fleettrace_operator.sessions import Session
 from fleettrace_operator.statuses import Event
 
 Json = dict[str, Any]
 
 COMPONENT = "fleettrace-operator"
+RUNNING_PODS = "spec.nodeName!=,status.phase!=Succeeded,status.phase!=Failed"
 
 _TIMEOUT = 30
 _WATCH_TIME = 3600
 _PAGE = 500
 _LONGEST_EVENT = 1024
-_METADATA_ONLY = "application/json;as=PartialObjectMetadataList;g=meta.k8s.io;v=v1"
+_METADATA_ONLY = "application/json;as=PartialObjectMetadata{};g=meta.k8s.io;v=v1"
 
 
 class ApiError(Exception):
@@ -45,7 +47,9 @@ class Kube:
         # Each recording holds four watches, which must not keep other requests waiting.
         configuration.connection_pool_maxsize = 0
         self._client = client.ApiClient(configuration)
-        self._pods = f"/api/v1/namespaces/{namespace}/pods"
+        self.own = f"/api/v1/namespaces/{namespace}"
+        self.leases = f"/apis/coordination.k8s.io/v1/namespaces/{namespace}/leases"
+        self._pods = f"{self.own}/pods"
         self._daemon_sets = f"/apis/apps/v1/namespaces/{namespace}/daemonsets"
 
     @staticmethod
@@ -59,30 +63,30 @@ class Kube:
         await self._client.close()
 
     async def node_labels(self) -> dict[str, dict[str, str]]:
-        listed = self._list("/api/v1/nodes", {}, _METADATA_ONLY)
+        listed = self._list("/api/v1/nodes", {}, _METADATA_ONLY.format("List"))
         return {it["metadata"]["name"]: it["metadata"].get("labels", {}) async for it in listed}
 
     async def pods_by_node(self, namespace: str, selector: str) -> dict[str, list[str]]:
-        """The uids by which nodes know them, which for a static pod is its file's hash."""
-        query = {
-            "labelSelector": selector,
-            "fieldSelector": "spec.nodeName!=,status.phase!=Succeeded,status.phase!=Failed",
-        }
+        query = {"labelSelector": selector, "fieldSelector": RUNNING_PODS}
         found: dict[str, list[str]] = {}
         async for pod in self._list(f"/api/v1/namespaces/{namespace}/pods", query):
-            metadata = pod["metadata"]
-            owners = [it["kind"] for it in metadata.get("ownerReferences", [])]
-            hashed = metadata.get("annotations", {}).get("kubernetes.io/config.mirror")
-            uid = hashed if hashed and "Node" in owners else metadata["uid"]
-            found.setdefault(pod["spec"]["nodeName"], []).append(uid)
+            found.setdefault(pod["spec"]["nodeName"], []).append(pods.uid_on_node(pod))
         return found
 
-    async def watch(self, path: str, fields: str) -> AsyncIterator[tuple[Json, bool]]:
+    async def watch(
+        self, path: str, fields: str = "", labels: str = "", *, metadata_only: bool = False
+    ) -> AsyncIterator[tuple[Json, bool]]:
         """Each object as it is now and then as it changes, with whether it is deleted."""
-        query = {"watch": "true", "fieldSelector": fields, "timeoutSeconds": str(_WATCH_TIME)}
+        query = {
+            "watch": "true",
+            "fieldSelector": fields,
+            "labelSelector": labels,
+            "timeoutSeconds": str(_WATCH_TIME),
+        }
+        headers = {"Accept": _METADATA_ONLY.format("")} if metadata_only else None
         with _translated():
             async with await self._send(
-                "GET", path, None, query, None, _WATCH_TIME + _TIMEOUT
+                "GET", path, None, query, headers, _WATCH_TIME + _TIMEOUT
             ) as response:
                 if response.status >= 300:
                     raise ApiError(response.status, (await response.json()).get("message", ""))
@@ -124,15 +128,34 @@ class Kube:
         }
         await self._request("POST", f"/api/v1/namespaces/{session.namespace}/events", body)
 
+    async def get(self, collection: str, name: str) -> Json | None:
+        return await self._unless_missing("GET", f"{collection}/{name}")
+
+    async def save(self, collection: str, body: Json) -> Json:
+        """Create it, or with a resourceVersion replace it. Fails with 409 if another was first."""
+        metadata = body["metadata"]
+        if "resourceVersion" in metadata:
+            return await self._request("PUT", f"{collection}/{metadata['name']}", body)
+        return await self._request("POST", collection, body)
+
     async def get_pod(self, name: str) -> Json | None:
-        return await self._unless_missing("GET", f"{self._pods}/{name}")
+        return await self.get(self._pods, name)
 
-    async def create_pod(self, pod: Json) -> None:
-        await self._request("POST", self._pods, pod)
+    async def create_pod(self, pod: Json) -> Json:
+        return await self.save(self._pods, pod)
 
-    async def delete_pod(self, name: str) -> bool:
-        """False if it was gone already."""
-        return await self._unless_missing("DELETE", f"{self._pods}/{name}") is not None
+    async def annotate_pod(self, name: str, annotations: dict[str, str]) -> None:
+        await self._request(
+            "PATCH",
+            f"{self._pods}/{name}",
+            {"metadata": {"annotations": annotations}},
+            headers={"Content-Type": "application/merge-patch+json"},
+        )
+
+    async def delete_pod(self, name: str, *, at_once: bool = False) -> bool:
+        """False if it was gone already. Only `at_once` removes a pod whose node is lost."""
+        options = {"gracePeriodSeconds": 0} if at_once else None
+        return await self._unless_missing("DELETE", f"{self._pods}/{name}", options) is not None
 
     async def apply_daemon_set(self, wanted: Json) -> None:
         await self._request(
@@ -158,9 +181,11 @@ class Kube:
                 return
             query["continue"] = token
 
-    async def _unless_missing(self, method: str, path: str) -> Json | None:
+    async def _unless_missing(
+        self, method: str, path: str, body: Json | None = None
+    ) -> Json | None:
         try:
-            return await self._request(method, path)
+            return await self._request(method, path, body)
         except ApiError as error:
             if error.code != 404:
                 raise

@@ -9,6 +9,7 @@ from fleettrace.api import scalars
 from fleettrace.api.base import GROUP, SpecError
 from fleettrace.plan.config import LONGEST_STOP
 from fleettrace.plan.job import Job
+from fleettrace.plan.limits import OVER_LIMIT
 from fleettrace.report import SessionId
 from fleettrace_operator import pods
 from fleettrace_operator.settings import Settings
@@ -19,6 +20,9 @@ _HEADROOM = 256 * _MIB
 """For chunks that wait for others, batches being compressed, and parts being uploaded."""
 _PER_NODE = 64 << 10
 _DISK_SLACK = 64 * _MIB
+_TLS_DIRECTORY = "/etc/fleettrace-tls"
+_LONGEST_LAST_UPLOAD = 600
+"""A store that is down must not hold up a node's drain for as long as it may a session."""
 _LARGEST_JOB = 240 << 10
 """A pod's annotations may hold 256 KiB in all."""
 
@@ -28,30 +32,44 @@ def host_name(session: SessionId) -> str:
     return f"host-{session.name[:20].replace('.', '-').rstrip('-')}-{session.uid}"
 
 
+def packed(job: Job) -> str:
+    if len(text := job.pack()) > _LARGEST_JOB:
+        raise SpecError(
+            f"spec: the plan for {len(job.nodes)} nodes takes {len(text)} bytes, and a pod can "
+            f"carry {_LARGEST_JOB}; select fewer nodes",
+            OVER_LIMIT,
+        )
+    return text
+
+
 def host_pod(job: Job, settings: Settings) -> dict[str, Any]:
     """The pod carries its job, so it is the whole record of a running session."""
-    packed = job.pack()
-    if len(packed) > _LARGEST_JOB:
-        raise SpecError(
-            f"spec: the plan for {len(job.nodes)} nodes takes {len(packed)} bytes, and a pod can "
-            f"carry {_LARGEST_JOB}; select fewer nodes",
-            "OverLimit",
-        )
     pod: dict[str, Any] = copy.deepcopy(settings.host_pod) | {"apiVersion": "v1", "kind": "Pod"}
     metadata, spec = pod["metadata"], pod["spec"]
-    metadata["name"] = host_name(job.session)
+    metadata |= settings.metadata(host_name(job.session))
     metadata["labels"] |= {pods.ROLE_LABEL: pods.HOST, pods.SESSION_LABEL: job.session.uid}
     metadata["annotations"] = (metadata.get("annotations") or {}) | {
-        pods.JOB_ANNOTATION: packed,
+        pods.JOB_ANNOTATION: packed(job),
         f"{GROUP}/session": f"{job.session.namespace}/{job.session.name}",
     }
-    upload = scalars.seconds(job.timeouts.upload)
-    start = scalars.seconds(job.timeouts.host_start)
+    upload = min(scalars.seconds(job.timeouts.upload), _LONGEST_LAST_UPLOAD)
     spec["terminationGracePeriodSeconds"] = math.ceil(LONGEST_STOP + upload)
-    spec["activeDeadlineSeconds"] = math.ceil(start + job.recording_time + upload)
+    start = scalars.seconds(job.timeouts.host_start)
+    spec["activeDeadlineSeconds"] = math.ceil(start + job.recording_time + job.storing_time)
     container = spec["containers"][0]
-    if job.store.secret_name:
-        container["envFrom"] = [{"secretRef": {"name": job.store.secret_name}}]
+
+    def mount(name: str, path: str, secret: dict[str, Any]) -> None:
+        spec.setdefault("volumes", []).append({"name": name, "secret": secret})
+        where = {"name": name, "mountPath": path, "readOnly": True}
+        container.setdefault("volumeMounts", []).append(where)
+
+    if not settings.token_file:
+        mount("tls", _TLS_DIRECTORY, {"secretName": metadata["name"]})
+    if name := job.store.secret_name:
+        # Without this, the pod's status would not tell of a Secret that is missing.
+        container["envFrom"] = [{"secretRef": {"name": name}}]
+        if job.store.secret_directory:
+            mount("store", job.store.secret_directory, {"secretName": name, "optional": True})
     _size(container.setdefault("resources", {}), job)
     return pod
 
@@ -89,7 +107,8 @@ def on_demand_agents(nodes: Collection[str], settings: Settings) -> dict[str, An
     return {
         "apiVersion": "apps/v1",
         "kind": "DaemonSet",
-        "metadata": {"name": settings.on_demand_name, "labels": template["metadata"]["labels"]},
+        "metadata": settings.metadata(settings.on_demand_name)
+        | {"labels": template["metadata"]["labels"]},
         "spec": {
             "selector": {"matchLabels": role},
             # One session's nodes joining must not restart the agents of another's.

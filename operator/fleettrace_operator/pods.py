@@ -1,5 +1,6 @@
 """What the operator reads from its pods. Only these few facts are kept in memory."""
 
+import contextlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime, timedelta
@@ -10,6 +11,7 @@ from pydantic import ValidationError
 from fleettrace.api import scalars
 from fleettrace.api.base import GROUP
 from fleettrace.api.status import Phase
+from fleettrace.control.routes import OUTSIDE
 from fleettrace.ipc import addresses
 from fleettrace.plan.job import Job
 from fleettrace.report import Progress
@@ -24,12 +26,10 @@ STANDING_AGENT = "standing-agent"
 ON_DEMAND_AGENT = "on-demand-agent"
 GATEWAY = "gateway"
 
-OUTSIDE = "(outside)"
-"""The gateway is the agent of this node, which stands for all external machines."""
-
 HOST_FAILED = "HostFailed"
 """The reason of a result that is not the host's own."""
 
+_MOST_RESTARTS = 2
 _ROUTINE_WAITS = ("ContainerCreating", "PodInitializing")
 _HOPELESS_WAITS = ("InvalidImageName", "ErrImageNeverPull")
 
@@ -48,7 +48,9 @@ class Trouble(NamedTuple):
 @dataclass(frozen=True)
 class HostPod:
     name: str
+    uid: str
     job: Job
+    packed_job: str
     created: datetime
     running: bool
     relay_address: str | None
@@ -56,22 +58,31 @@ class HostPod:
     trouble: Trouble | None
     result: Progress | None
     """How it ended, once it has."""
+    crash: str | None
+    """How its container last ended without a result, with its last lines."""
+    unready_since: datetime | None
+    """Kubernetes says so of the pods of a node that it has lost."""
     deleting: bool
     gone: bool = False
 
     @classmethod
-    def read(cls, body: Body, job: Job | None = None) -> Self:
-        """`job` saves unpacking it again."""
+    def read(cls, body: Body, earlier: "HostPod | None" = None) -> Self:
+        """`earlier` saves unpacking the job again."""
         metadata = body["metadata"]
+        packed = metadata["annotations"][JOB_ANNOTATION]
         return cls(
             name=metadata["name"],
-            job=job or Job.unpack(metadata["annotations"][JOB_ANNOTATION]),
+            uid=metadata["uid"],
+            job=earlier.job if earlier and earlier.packed_job == packed else Job.unpack(packed),
+            packed_job=packed,
             created=datetime.fromisoformat(metadata["creationTimestamp"]),
-            running=any("running" in it.get("state", {}) for it in _containers(body)),
+            running=any(map(_is_running, _containers(body))),
             relay_address=_address(body, "relays"),
             control_address=_address(body, "control"),
             trouble=_trouble(body),
             result=_result(body),
+            crash=_crash(body),
+            unready_since=_unready_since(body),
             deleting="deletionTimestamp" in metadata,
         )
 
@@ -79,6 +90,14 @@ class HostPod:
     def live(self) -> bool:
         """It needs its routes and agents until it ends, even when its session is deleted."""
         return self.result is None and not self.gone
+
+    @property
+    def reachable_at(self) -> str | None:
+        return self.control_address if self.live and self.running else None
+
+    def is_stranded(self, now: datetime) -> bool:
+        patience = timedelta(seconds=scalars.seconds(self.job.timeouts.host_lost))
+        return self.unready_since is not None and now > self.unready_since + patience
 
     def needs(self, node: str) -> bool:
         return bool(self.job.external_nodes) if node == OUTSIDE else node in self.job.cluster_nodes
@@ -93,9 +112,7 @@ class HostPod:
 
     @property
     def deadline(self) -> datetime:
-        return self.recording_deadline + timedelta(
-            seconds=scalars.seconds(self.job.timeouts.upload)
-        )
+        return self.recording_deadline + timedelta(seconds=self.job.storing_time)
 
 
 @dataclass(frozen=True)
@@ -121,9 +138,7 @@ class AgentPod:
             if role == GATEWAY
             else body["spec"].get("nodeName") or _destined_node(body),
             on_demand=role == ON_DEMAND_AGENT,
-            control_address=_address(body, "control")
-            if "running" in relay.get("state", {})
-            else None,
+            control_address=_address(body, "control") if _is_running(relay) else None,
             incarnation=(metadata["uid"], relay.get("restartCount", 0)),
             trouble=_trouble(body),
             deleting="deletionTimestamp" in metadata,
@@ -168,19 +183,47 @@ def _trouble(body: Body) -> Trouble | None:
 
 def _result(body: Body) -> Progress | None:
     """The host's own last words if it had any, and else what Kubernetes knows of its end."""
-    status = body.get("status", {})
-    ends = (it.get("state", {}).get("terminated") for it in _containers(body))
-    end: Body = next(filter(None, ends), {})
-    if not end and status.get("phase") not in ("Succeeded", "Failed"):
+    status, container = body.get("status", {}), next(iter(_containers(body)), {})
+    end: Body = container.get("state", {}).get("terminated") or {}
+    with contextlib.suppress(ValidationError):
+        if (said := Progress.model_validate_json(end.get("message", ""))).phase.finished:
+            return said
+    # The kubelet starts a killed host again, to store what it has.
+    hopeless = container.get("restartCount", 0) >= _MOST_RESTARTS and not _is_running(container)
+    if not hopeless and status.get("phase") not in ("Succeeded", "Failed"):
         return None
-    try:
-        said = Progress.model_validate_json(end.get("message", ""))
-    except ValidationError:
-        said = Progress()
-    if said.phase.finished:
-        return said
-    reason = status.get("reason") or end.get("reason") or "Error"
-    detail = status.get("message") or f"exit code {end.get('exitCode')}"
-    log = f"; its last lines: {end['message'].strip()[-1500:]}" if end.get("message") else ""
-    message = f"the host pod ended without a result ({reason}: {detail}){log}"
+    causes = [": ".join(filter(None, map(status.get, ("reason", "message")))), _crash(body)]
+    message = f"the host pod ended without a result: {'; '.join(filter(None, causes))}"
     return Progress(phase=Phase.FAILED, reason=HOST_FAILED, message=message)
+
+
+def _crash(body: Body) -> str | None:
+    container = next(iter(_containers(body)), {})
+    for state in ("state", "lastState"):
+        end = container.get(state, {}).get("terminated")
+        if end and end.get("exitCode"):
+            log = (
+                f"; its last lines: {end['message'].strip()[-1500:]}" if end.get("message") else ""
+            )
+            return f"{end.get('reason', 'Error')}, exit code {end['exitCode']}{log}"
+    return None
+
+
+def _is_running(container: Body) -> bool:
+    return "running" in container.get("state", {})
+
+
+def _unready_since(body: Body) -> datetime | None:
+    if any(_is_running(it) for it in _containers(body)):
+        for condition in body["status"].get("conditions", []):
+            if (condition["type"], condition["status"]) == ("Ready", "False"):
+                return datetime.fromisoformat(condition["lastTransitionTime"])
+    return None
+
+
+def uid_on_node(pod: Body) -> str:
+    """For a static pod that is its file's hash."""
+    metadata = pod["metadata"]
+    owners = [it["kind"] for it in metadata.get("ownerReferences", [])]
+    hashed = metadata.get("annotations", {}).get("kubernetes.io/config.mirror")
+    return str(hashed if hashed and "Node" in owners else metadata["uid"])

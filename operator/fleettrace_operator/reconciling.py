@@ -3,6 +3,7 @@
 import contextlib
 import logging
 from collections.abc import Callable
+from functools import partial
 
 from fleettrace.api import status
 from fleettrace.api.base import SpecError
@@ -11,18 +12,22 @@ from fleettrace.api.status import Phase, Status
 from fleettrace.control.client import ControlClient, ControlError
 from fleettrace.plan import job
 from fleettrace.report import Progress
-from fleettrace_operator import objects, statuses
+from fleettrace_operator import objects, salvaging, statuses
+from fleettrace_operator.certificates import Certificates
 from fleettrace_operator.decisions import Action, decide
-from fleettrace_operator.feeding import Feeds
+from fleettrace_operator.feeding import Feed
 from fleettrace_operator.fleet import Fleet
 from fleettrace_operator.kube import ApiError, Json, Kube
 from fleettrace_operator.pods import HostPod
+from fleettrace_operator.recruiting import Recruiter
 from fleettrace_operator.sessions import Session
 from fleettrace_operator.settings import Settings
+from fleettrace_operator.workqueue import Errands
 
 log = logging.getLogger(__name__)
 
 _ORPHAN_POLL = 1.0
+_SALVAGE_RETRY = 5.0
 
 
 class Reconciler:
@@ -31,6 +36,7 @@ class Reconciler:
         fleet: Fleet,
         kube: Kube,
         control: ControlClient,
+        certificates: Certificates | None,
         settings: Settings,
         on_host_lost: Callable[[HostPod], None],
     ) -> None:
@@ -39,23 +45,23 @@ class Reconciler:
         self._control = control
         self._settings = settings
         self._on_host_lost = on_host_lost
-        self._feeds = Feeds(kube, control)
+        self._certificates = certificates
+        self._feeds, self._recruiters = Errands(), Errands()
+        self._provided: set[str] = set()
+        """The sessions whose host pod is known to have its Secret."""
+
+    def close(self) -> None:
+        self._feeds.close()
+        self._recruiters.close()
 
     async def reconcile(self, uid: str) -> float | None:
         session, host = self._fleet.sessions.get(uid), self._fleet.hosts.get(uid)
         if host and host.gone and (session is None or session.status.phase.finished):
             del self._fleet.hosts[uid]
             host = None
-        if (
-            session
-            and session.status.phase is Phase.RECORDING
-            and host
-            and host.live
-            and host.control_address
-        ):
-            self._feeds.start(host.job, host.control_address)
-        else:
-            self._feeds.stop(uid)
+        if host is None:
+            self._provided.discard(uid)
+        self._run_errands(uid, session, host)
         if session is None:
             return await self._sweep(host) if host else None
         try:
@@ -68,15 +74,32 @@ class Reconciler:
                 self._fleet.sessions.pop(uid, None)
             return 1.0
 
+    def _run_errands(self, uid: str, session: Session | None, host: HostPod | None) -> None:
+        recording = session is not None and session.status.phase is Phase.RECORDING
+        if not (recording and host and (address := host.reachable_at)):
+            self._feeds.stop(uid)
+            self._recruiters.stop(uid)
+            return
+        recruiter = partial(Recruiter, self._kube, self._fleet, self._settings, host)
+        self._recruiters.ensure(uid, None, lambda: recruiter().run())
+        if host.job.has_timeline:
+            feed = partial(Feed, self._kube, self._control, host.job, address)
+            self._feeds.ensure(uid, len(host.job.nodes), lambda: feed().run())
+
     async def _advance(self, session: Session, host: HostPod | None) -> float | None:
-        progress = None
-        if host and not session.status.phase.finished:
+        progress, phase = None, session.status.phase
+        if host and not phase.finished and not statuses.is_salvaging(session.status):
             said = host.result or await self._ask(host)
-            progress = said and self._fleet.explain(said, host.job)
-        step = decide(session, host, progress, status.now())
+            progress = said and self._fleet.explain(said, host)
+        has_turn = phase is Phase.PENDING and self._fleet.has_turn(session, self._settings.limits)
+        step = decide(session, host, progress, status.now(), has_turn)
         await self._write(session, step.status)
         if step.action is Action.CREATE_HOST:
             await self._create_host(session)
+        elif step.action is Action.SALVAGE:
+            return await self._salvage(session, host)
+        elif host and phase is step.status.phase is Phase.STARTING and not host.running:
+            await self._provide(session, host)
         elif step.action is Action.DELETE_SESSION:
             await self._kube.delete_session(session)
         elif host and step.action is Action.STOP_HOST:
@@ -86,10 +109,13 @@ class Reconciler:
         return step.recheck_after
 
     async def _ask(self, host: HostPod) -> Progress | None:
-        if not (host.live and host.running and host.control_address):
+        if not (address := host.reachable_at):
             return None
         try:
-            return await self._control.progress(host.control_address, host.job.session.uid)
+            progress = await self._control.progress(address, host.job.session.uid)
+            if progress.revision < host.job.revision:
+                await self._control.widen(address, host.job)
+            return progress
         except ControlError as error:
             log.debug("%s", error)
             # A watch that had to start over does not tell of what was deleted meanwhile.
@@ -98,12 +124,9 @@ class Reconciler:
             return None
 
     async def _create_host(self, session: Session) -> None:
-        # From the API server and not from memory, which could be older than a host that has been.
-        body = await self._kube.get_session(session.id)
-        if body is None or body["metadata"]["resourceVersion"] != session.resource_version:
-            raise ApiError(409, "the session has changed")
         try:
-            await self._kube.create_pod(await self._plan(session, body))
+            pod = await self._plan(session, await self._spec(session))
+            await self._provide(session, HostPod.read(await self._kube.create_pod(pod)))
         except SpecError as error:
             await self._fail(session, error.reason, str(error))
         except ApiError as error:
@@ -111,8 +134,26 @@ class Reconciler:
                 raise
             await self._fail(session, "HostRefused", f"the host pod cannot be created: {error}")
 
-    async def _plan(self, session: Session, body: Json) -> Json:
-        spec = Spec.parse(body.get("spec", {}), "spec")
+    async def _provide(self, session: Session, host: HostPod) -> None:
+        if self._certificates and session.id.uid not in self._provided:
+            await self._certificates.provide(host)
+            self._provided.add(session.id.uid)
+
+    async def _salvage(self, session: Session, host: HostPod | None) -> float | None:
+        if host and not host.gone:
+            await self._kube.delete_pod(host.name, at_once=True)
+        new = await salvaging.attempt(session, await self._spec(session), self._settings, host)
+        await self._write(session, new)
+        return None if new.phase.finished else _SALVAGE_RETRY
+
+    async def _spec(self, session: Session) -> Spec:
+        """From the API server, since memory could be older than a host that has been."""
+        body = await self._kube.get_session(session.id)
+        if body is None or body["metadata"]["resourceVersion"] != session.resource_version:
+            raise ApiError(409, "the session has changed")
+        return Spec.parse(body.get("spec", {}), "spec")
+
+    async def _plan(self, session: Session, spec: Spec) -> Json:
         pods = None
         if selector := spec.target.pod_selector:
             pods = await self._kube.pods_by_node(session.id.namespace, str(selector))
@@ -138,16 +179,20 @@ class Reconciler:
 
     async def _sweep(self, host: HostPod) -> float | None:
         """Its session is deleted. The host still uploads what it has, within its grace period."""
-        await self._stop(host)
-        if not host.deleting:
+        answers = await self._stop(host)
+        if not answers and host.is_stranded(status.now()):
+            await self._kube.delete_pod(host.name, at_once=True)
+        elif not host.deleting:
             await self._delete(host)
         # A process that is still starting misses its SIGTERM, so it is asked until it has ended.
         return _ORPHAN_POLL if host.live and status.now() < host.deadline else None
 
-    async def _stop(self, host: HostPod) -> None:
-        if host.live and host.running and host.control_address:
+    async def _stop(self, host: HostPod) -> bool:
+        if address := host.reachable_at:
             with contextlib.suppress(ControlError):
-                await self._control.stop(host.control_address, host.job.session.uid)
+                await self._control.stop(address, host.job.session.uid)
+                return True
+        return False
 
     async def _delete(self, host: HostPod) -> None:
         if not await self._kube.delete_pod(host.name):

@@ -1,24 +1,34 @@
 """Giving each node an agent, and each agent its routes."""
 
 from collections import defaultdict
+from dataclasses import replace
+from datetime import timedelta
 
 from fleettrace.api import status
 from fleettrace.control.client import ControlClient, ControlError
+from fleettrace.control.routes import Route
 from fleettrace_operator import objects
+from fleettrace_operator.certificates import Certificates
 from fleettrace_operator.fleet import Fleet
 from fleettrace_operator.kube import Kube
 from fleettrace_operator.settings import Settings
 
-_Pushed = tuple[tuple[str, int], frozenset[tuple[str, str]]]
+_Pushed = tuple[tuple[str, int], frozenset[tuple[str, str, frozenset[str] | None]]]
 
 
 class Routing:
     def __init__(
-        self, fleet: Fleet, kube: Kube, control: ControlClient, settings: Settings
+        self,
+        fleet: Fleet,
+        kube: Kube,
+        control: ControlClient,
+        certificates: Certificates | None,
+        settings: Settings,
     ) -> None:
         self._fleet = fleet
         self._kube = kube
         self._control = control
+        self._certificates = certificates
         self._settings = settings
         self._pushed: defaultdict[str, dict[str, _Pushed]] = defaultdict(dict)
         """By node and pod: which relay has which routes."""
@@ -26,7 +36,7 @@ class Routing:
 
     async def reconcile_node(self, node: str) -> None:
         routes = self._fleet.routes_for(node, status.now())
-        wanted = frozenset((route.id, route.address) for route in routes)
+        wanted = frozenset((route.id, route.address, route.pods) for route in routes)
         before = self._pushed.pop(node, {})
         failure = None
         for agent in self._fleet.agents_on(node):
@@ -34,13 +44,21 @@ class Routing:
                 continue
             try:
                 if before.get(agent.name) != (agent.incarnation, wanted):
-                    await self._control.set_routes(agent.control_address, routes)
+                    await self._control.set_routes(
+                        agent.control_address, [self._certified(it, node) for it in routes]
+                    )
                 self._pushed[node][agent.name] = (agent.incarnation, wanted)
             except ControlError as error:
                 # An old route expires by itself, so an empty list is not worth insisting on.
                 failure = error if routes else failure
         if failure:
             raise failure
+
+    def _certified(self, route: Route, node: str) -> Route:
+        if not self._certificates:
+            return route
+        until = status.now() + timedelta(seconds=route.ttl_seconds)
+        return replace(route, credentials=self._certificates.for_relay(route.id, node, until))
 
     async def reconcile_on_demand(self, name: str) -> None:
         nodes = self._fleet.on_demand_nodes()

@@ -18,6 +18,12 @@ class Session:
     stop: bool
     ttl: float
     status: Status
+    created: str = ""
+
+    @property
+    def place(self) -> tuple[str, str, str]:
+        """In the line of those that wait."""
+        return self.created, self.id.name, self.id.uid
 
     @classmethod
     def read(cls, body: Body) -> Self:
@@ -31,4 +37,5 @@ class Session:
             stop=spec.get("stop", False),
             ttl=scalars.seconds(spec.get("ttlAfterFinished", DEFAULT_TTL)),
             status=Status.model_validate(body.get("status", {})),
+            created=metadata["creationTimestamp"],
         )

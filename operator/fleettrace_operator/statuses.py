@@ -5,14 +5,15 @@ from datetime import datetime
 from typing import NamedTuple
 
 from fleettrace.api import scalars
-from fleettrace.api.status import Condition, Phase, Status
+from fleettrace.api.status import MAX_PROBLEMS, Condition, Phase, Problem, Status
 from fleettrace.report import Progress
 from fleettrace_operator.pods import HostPod
 from fleettrace_operator.sessions import Session
 
 _PROBLEMS_IN_A_MESSAGE = 3
+_SALVAGING = "Salvaging"
 _ROUTINE_REASONS = frozenset(
-    {"StartingHost", "WaitingForNodes", "Recording", "Uploading", "Uploaded"}
+    {"Queued", "StartingHost", "WaitingForNodes", "Recording", "Uploading", "Uploaded"}
 )
 
 
@@ -76,6 +77,31 @@ def after(
         condition("Degraded", count > 0, problems[0].reason if problems else "NoProblems", summary),
     ]
     return status
+
+
+def salvaging(
+    session: Session, loss: Problem, host: HostPod | None, now: datetime, trouble: str = ""
+) -> Status:
+    """The loss stands first among the problems, where a later operator finds it too."""
+    others = [it for it in session.status.nodes.problems if it != loss]
+    progress = Progress(
+        phase=Phase.UPLOADING,
+        reason=_SALVAGING,
+        message=f"salvaging the trace, as {loss.message}{trouble}",
+        recorded=session.status.nodes.recorded,
+        problems=[loss, *others][:MAX_PROBLEMS],
+    )
+    return after(session, progress, host, now)
+
+
+def is_salvaging(status: Status) -> bool:
+    condition = _find(status, "Recording")
+    return condition is not None and condition.reason == _SALVAGING
+
+
+def ended_recording(status: Status) -> datetime | None:
+    condition = _find(status, "Recording")
+    return condition.last_transition_time if condition else None
 
 
 def observed(session: Session) -> Status:

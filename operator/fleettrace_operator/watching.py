@@ -4,13 +4,16 @@ Only indexing and event handlers are used. kopf's other kinds would put finalize
 on users' sessions.
 """
 
+import asyncio
 from typing import Any
 
 import kopf
 
 from fleettrace.api.base import GROUP, PLURAL, VERSION
 from fleettrace.control.client import ControlClient
+from fleettrace.control.routes import OUTSIDE
 from fleettrace_operator import pods
+from fleettrace_operator.certificates import Certificates
 from fleettrace_operator.fleet import Fleet
 from fleettrace_operator.kube import Kube
 from fleettrace_operator.pods import AgentPod, HostPod
@@ -22,20 +25,46 @@ from fleettrace_operator.workqueue import Workqueue
 
 
 class Watcher:
-    def __init__(self, settings: Settings, kube: Kube, control: ControlClient) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        kube: Kube,
+        control: ControlClient,
+        certificates: Certificates | None,
+    ) -> None:
         self._settings = settings
         self._fleet = Fleet()
-        reconciler = Reconciler(self._fleet, kube, control, settings, self._poke_for)
-        routing = Routing(self._fleet, kube, control, settings)
-        self._sessions = Workqueue(reconciler.reconcile, longest_retry=15)
+        self._reconciler = Reconciler(
+            self._fleet, kube, control, certificates, settings, self._poke_for
+        )
+        routing = Routing(self._fleet, kube, control, certificates, settings)
+        self._sessions = Workqueue(self._reconciler.reconcile, longest_retry=15)
         self._nodes = Workqueue(routing.reconcile_node, longest_retry=3)
         self._on_demand = Workqueue(routing.reconcile_on_demand, longest_retry=15)
 
-    def close(self) -> None:
+    def _close(self) -> None:
         for queue in (self._sessions, self._nodes, self._on_demand):
             queue.close()
+        self._reconciler.close()
 
-    def kopf_settings(self) -> kopf.OperatorSettings:
+    async def run(self) -> None:
+        """Until cancelled, or until kopf fails."""
+        # kopf.operator would wait, at its end, for every task of the process.
+        tasks = await kopf.spawn_tasks(
+            registry=self._registry(),
+            settings=self._kopf_settings(),
+            clusterwide=True,
+            standalone=True,
+        )
+        try:
+            done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+            done.pop().result()
+        finally:
+            self._close()
+            for task in tasks:
+                task.cancel()
+
+    def _kopf_settings(self) -> kopf.OperatorSettings:
         settings = kopf.OperatorSettings()
         settings.scanning.disabled = True
         settings.posting.enabled = False
@@ -45,7 +74,7 @@ class Watcher:
         )
         return settings
 
-    def registry(self) -> kopf.OperatorRegistry:
+    def _registry(self) -> kopf.OperatorRegistry:
         """kopf calls no event handler until both lists are indexed, so nothing acts on a part."""
         registry = kopf.OperatorRegistry()
 
@@ -78,8 +107,6 @@ class Watcher:
     def _poke_for(self, pod: HostPod | AgentPod) -> None:
         if isinstance(pod, HostPod):
             self._sessions.poke(pod.job.session.uid)
-        for node in (
-            [*pod.job.cluster_nodes, pods.OUTSIDE] if isinstance(pod, HostPod) else [pod.node]
-        ):
+        for node in [*pod.job.cluster_nodes, OUTSIDE] if isinstance(pod, HostPod) else [pod.node]:
             self._nodes.poke(node)
         self._on_demand.poke(self._settings.on_demand_name)

@@ -2,7 +2,8 @@
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Coroutine
+from typing import Any
 
 from fleettrace import waiting
 from fleettrace.control.client import ControlError
@@ -24,14 +25,18 @@ class Workqueue:
         self._longest_retry = longest_retry
         self._pokes: dict[str, asyncio.Event] = {}
         self._workers: set[asyncio.Task[None]] = set()
+        self._closed = False
 
     def poke(self, key: str) -> None:
+        if self._closed:
+            return
         if key not in self._pokes:
             self._pokes[key] = asyncio.Event()
             waiting.spawn(self._work(key, self._pokes[key]), among=self._workers)
         self._pokes[key].set()
 
     def close(self) -> None:
+        self._closed = True
         for worker in self._workers:
             worker.cancel()
 
@@ -52,3 +57,26 @@ class Workqueue:
                 del self._pokes[key]
                 return
             await waiting.any_of(poked, timeout=delay)
+
+
+class Errands:
+    """At most one long task for each key."""
+
+    def __init__(self) -> None:
+        self._tasks: dict[str, tuple[object, asyncio.Task[None]]] = {}
+
+    def ensure(
+        self, key: str, version: object, work: Callable[[], Coroutine[Any, Any, None]]
+    ) -> None:
+        """One of another version is replaced."""
+        if key not in self._tasks or self._tasks[key][0] != version:
+            self.stop(key)
+            self._tasks[key] = (version, waiting.spawn(work()))
+
+    def stop(self, key: str) -> None:
+        if key in self._tasks:
+            self._tasks.pop(key)[1].cancel()
+
+    def close(self) -> None:
+        for key in list(self._tasks):
+            self.stop(key)

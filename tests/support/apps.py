@@ -1,5 +1,6 @@
 """Running apps that use the Python SDK behind a real relay, and reading what they wrote."""
 
+import asyncio
 import subprocess
 import sys
 
@@ -52,3 +53,15 @@ def faults(trace, content):
 def argument(trace, name, key):
     sql = f"select distinct extract_arg(arg_set_id, '{key}') from slice where name = '{name}'"
     return set(trace.column(sql)) - {None}
+
+
+def counting(daemons, node, padding=10, burst=1):
+    """Starts the app of counting.py. Returns how to wait for its end, and get its count."""
+    env = {"PERFETTO_PRODUCER_SOCK_NAME": daemons.node_socket(node)}
+    command = (sys.executable, "-m", "tests.support.counting", str(padding), str(burst))
+    app = daemons.spawn(*command, env=env, stdout=subprocess.PIPE)
+
+    async def sent():
+        return int(await asyncio.wait_for(asyncio.to_thread(app.stdout.readline), 60))
+
+    return sent

@@ -35,9 +35,9 @@ def ahead(seconds):
 
 
 def as_root():
-    """Tracing the kernel needs it."""
+    """Tracing the kernel needs it, and so do mounts and firewalls."""
     if os.geteuid() and not os.environ.get("CI"):
-        pytest.skip("only root can trace the kernel")
+        pytest.skip("only root can do this")
 
 
 def until(check, timeout=30):
@@ -70,10 +70,15 @@ class Daemons(contextlib.ExitStack):
         program = [FLEETTRACE, daemon] if kind == "ours" else [stock(_STOCK_NAMES[daemon])]
         return self.spawn(*wrapper, *program, *flags, env=env)
 
-    def traced(self, kind="ours"):
+    def traced(self, kind="ours", flags=(), wrapper=()):
         sockets = f"{self.host_socket},{self.relay_endpoint}"
         process = self.start(
-            "traced", "--enable-relay-endpoint", kind=kind, PERFETTO_PRODUCER_SOCK_NAME=sockets
+            "traced",
+            "--enable-relay-endpoint",
+            *flags,
+            kind=kind,
+            wrapper=wrapper,
+            PERFETTO_PRODUCER_SOCK_NAME=sockets,
         )
         until(Path(self.consumer_socket).exists)
         return process
@@ -81,13 +86,14 @@ class Daemons(contextlib.ExitStack):
     def node_socket(self, node):
         return str(self.directory / node)
 
-    def relay(self, node, kind="ours", wrapper=()):
+    def relay(self, node, kind="ours", wrapper=(), flags=(), host=None):
         process = self.start(
             "relay",
+            *flags,
             kind=kind,
             wrapper=wrapper,
             PERFETTO_MACHINE_NAME=node,
-            PERFETTO_RELAY_SOCK_NAME=self.relay_endpoint,
+            PERFETTO_RELAY_SOCK_NAME=host or self.relay_endpoint,
             PERFETTO_PRODUCER_SOCK_NAME=self.node_socket(node),
         )
         until(Path(self.node_socket(node)).exists)

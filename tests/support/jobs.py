@@ -16,8 +16,8 @@ NODES = {
 POLICY = job.Policy(stores={"default": job.Store(url="s3://traces", secret_name="keys")})
 
 
-def plan(spec="{}", nodes=NODES, pod_nodes=(), policy=POLICY):
+def plan(spec="{}", nodes=NODES, pod_nodes=(), policy=POLICY, **options):
     parsed = Spec.parse(yaml.safe_load(spec) if isinstance(spec, str) else spec, "spec")
     return job.make(
-        SESSION, parsed, policy, nodes, {node: [f"pod-on-{node}"] for node in pod_nodes}
+        SESSION, parsed, policy, nodes, {node: [f"pod-on-{node}"] for node in pod_nodes}, **options
     )

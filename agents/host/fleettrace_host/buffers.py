@@ -50,6 +50,8 @@ class Buffer:
             return
         while self._size + cost > self.capacity:
             self._evict()
+        if alignment := run.origin.tally.alignment:
+            run.sync = alignment.current
         self._runs.append(run)
         self._size += cost
         self.stats["bytes_written"] += len(run.data)
@@ -92,7 +94,7 @@ class Buffer:
                 origins[run.origin] = dataclasses.replace(
                     run.origin, tally=tallies[run.origin.tally]
                 )
-            self._runs.append(Run(origins[run.origin], run.data, run.packets, run.after_gap))
+            self._runs.append(dataclasses.replace(run, origin=origins[run.origin]))
         self._size = other._size
         self.stats = other.stats.copy()
 

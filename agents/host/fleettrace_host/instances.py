@@ -1,5 +1,6 @@
 """One data source of one producer, taking part in one session."""
 
+import asyncio
 import enum
 from collections.abc import Callable
 
@@ -33,6 +34,7 @@ class Instance:
         self.entry = entry
         """Which of the config's data_sources asked for it."""
         self.state = State.CONFIGURED
+        self.stopped: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self._message = wire.Command.Instance(instance_id=instance_id, config=config)
         self._on_change = on_change
         producer.instances[instance_id] = self
@@ -42,8 +44,10 @@ class Instance:
     def running(self) -> bool:
         return self.state in (State.STARTING, State.STARTED)
 
-    def start(self) -> None:
+    def start(self, remaining_ms: int) -> None:
+        """0 means that the session has no set end."""
         if self.state is State.CONFIGURED:
+            self._message.remaining_ms = remaining_ms
             self.producer.command(wire.Command(start=self._message))
             self._become(State.STARTING if self.source.will_notify_on_start else State.STARTED)
 
@@ -67,6 +71,7 @@ class Instance:
     def end(self) -> None:
         """Count it as stopped, whatever the producer says."""
         if self.producer.instances.pop(self.id, None):
+            self.stopped.set_result(None)
             self._become(State.STOPPED)
 
     def _become(self, state: State) -> None:

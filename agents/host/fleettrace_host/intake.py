@@ -21,6 +21,7 @@ _REPORTED_CAUSES = {
     Commit.Loss.KERNEL_FULL: Cause.KERNEL_FULL,
     Commit.Loss.UNREADABLE: Cause.UNREADABLE,
     Commit.Loss.RELAY_FULL: Cause.RELAY_FULL,
+    Commit.Loss.FLOW_ENDS: Cause.FLOW_ENDS,
 }
 
 
@@ -56,6 +57,13 @@ class Intake:
         sequence.add(data, not chunk.incomplete)
         self.held += sequence.held - before
 
+    def skip(self, gap: Commit.Gap) -> None:
+        if 0 < gap.writer_id <= chunks.MAX_WRITER_ID and gap.chunks:
+            sequence = self._sequences.get(gap.writer_id) or self._begin(gap.writer_id)
+            self._apply(sequence, lambda it: it.add_gap(gap))
+        else:
+            self.tally.lose(Cause.RELAY_FULL, gap.packets, gap.size)
+
     def patch(self, patches: Commit.Patches) -> None:
         if sequence := self._sequences.get(patches.writer_id):
             self._apply(sequence, lambda it: it.patch(patches))
@@ -68,12 +76,12 @@ class Intake:
 
     def mirror(self, ends: Iterable[Commit.FlowEnd], producer_name: str) -> None:
         machine = self.tally.machine
-        if not (machine.id and (exchange := self.tally.exchange())):
+        if not (machine.id and (alignment := self.tally.alignment)):
             return
         self._mirror_id = self._mirror_id or self._new_sequence_id()
         trusted = TracePacket(trusted_packet_sequence_id=self._mirror_id).SerializeToString()
         lane = f"{machine.name}: {producer_name} {self._peer.pid}"
-        made = crossings.packets(ends, lane, exchange.offset())
+        made = crossings.packets(ends, lane, alignment.current.offset)
         data = encoding.frame([packet.SerializeToString() + trusted for packet in made])
         self.buffer.append(Run(Origin(self.tally), data, len(made), after_gap=False))
 

@@ -2,9 +2,11 @@
 
 import hashlib
 import weakref
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from fleettrace.clocks import Exchange
+from fleettrace.clocks import Sync
+from fleettrace.ipc.producer_port import Quota
+from fleettrace.ipc.relay_port import RelayPort
 from fleettrace.ipc.server import Peer
 
 HOST_ID = 0
@@ -15,8 +17,10 @@ class Machine:
     id: int
     name: str
     system_info: bytes = b""
-    exchange: Exchange | None = None
-    """Trace Processor averages all that it is given, so it gets only the best."""
+    sync: Sync | None = None
+    """The newest."""
+    relay: RelayPort | None = None
+    quota: Quota = field(default_factory=Quota)
 
 
 class Machines:
@@ -24,16 +28,20 @@ class Machines:
 
     def __init__(self, host_name: str) -> None:
         self.host = Machine(HOST_ID, host_name)
-        self._by_hint: weakref.WeakValueDictionary[str, Machine] = weakref.WeakValueDictionary()
+        self._by_hint: weakref.WeakValueDictionary[tuple[str, str], Machine] = (
+            weakref.WeakValueDictionary()
+        )
         self._by_id: weakref.WeakValueDictionary[int, Machine] = weakref.WeakValueDictionary()
 
     def of(self, peer: Peer) -> Machine:
         if not peer.machine_hint:
             return self.host
-        machine = self._by_hint.get(peer.machine_hint)
+        # With the name, which a certificate vouches for, so that no node can pass for another.
+        key = (peer.machine_hint, peer.machine_name)
+        machine = self._by_hint.get(key)
         if machine is None:
             machine = Machine(self._free_id(peer.machine_hint), peer.machine_name)
-            self._by_hint[peer.machine_hint] = self._by_id[machine.id] = machine
+            self._by_hint[key] = self._by_id[machine.id] = machine
         return machine
 
     def _free_id(self, hint: str) -> int:

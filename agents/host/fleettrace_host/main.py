@@ -11,7 +11,7 @@ import contextlib
 import logging
 
 from fleettrace import daemon, machine, waiting
-from fleettrace.ipc import addresses, sockets
+from fleettrace.ipc import addresses, link_port, sockets
 from fleettrace_host import endpoints
 from fleettrace_host.metatrace import MetatraceSource
 from fleettrace_host.outlets import Outlets
@@ -36,6 +36,13 @@ def main(argv: list[str]) -> int:
         default=[],
         help="the same, on this one of the producer sockets only; repeat for more",
     )
+    flags.add_argument(
+        "--link-grace",
+        metavar="SECONDS",
+        type=daemon.between(0, 3600),
+        default=link_port.DEFAULT_GRACE,
+        help="how long a session's end waits for a relay that is cut off (default: %(default)g)",
+    )
     daemon.add_background_flag(flags)
     flags.add_argument(
         "--set-socket-permissions",
@@ -51,7 +58,7 @@ def main(argv: list[str]) -> int:
             flags.error(f"--enable-relay-endpoint-on: {name} is not in PERFETTO_PRODUCER_SOCK_NAME")
 
     async def serve(terminating: asyncio.Event) -> None:
-        service = Service(machine.name())
+        service = Service(machine.name(), args.link_grace)
         outlets = Outlets(service)
         with contextlib.ExitStack() as stack:
             for name in producer_names:

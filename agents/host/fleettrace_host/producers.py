@@ -20,9 +20,9 @@ if TYPE_CHECKING:
 
 class Producer(ProducerPort):
     def __init__(self, service: Service, channel: Channel, peer: Peer) -> None:
-        super().__init__(channel, peer)
-        self.id = next(service.producer_ids)
         self.machine = service.machines.of(peer)
+        super().__init__(channel, peer, self.machine.quota)
+        self.id = next(service.producer_ids)
         self.intakes: dict[int, Intake] = {}
         """By buffer id."""
         self.instances: dict[int, Instance] = {}
@@ -31,6 +31,10 @@ class Producer(ProducerPort):
         self._service = service
         self._flush_ids = itertools.count(1)
         self._flushes: dict[int, asyncio.Future[None]] = {}
+
+    @property
+    def is_flushing(self) -> bool:
+        return bool(self._flushes)
 
     def flush(self, instance_ids: list[int], flags: int) -> asyncio.Future[None]:
         """Done when the producer has answered or gone. Cancel it to stop waiting."""
@@ -69,6 +73,9 @@ class Producer(ProducerPort):
 
     @metatrace.span("commit")
     def committed(self, commit: wire.Commit) -> None:
+        for gap in commit.gaps:
+            if intake := self.intakes.get(gap.target_buffer):
+                intake.skip(gap)
         for chunk in commit.chunks:
             if intake := self.intakes.get(chunk.target_buffer):
                 intake.add(chunk)

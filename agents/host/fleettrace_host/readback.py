@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from fleettrace import clocks, machine
-from fleettrace.clocks import Exchange
+from fleettrace.clocks import Sync
 from fleettrace.messages import ClockSnapshot, TracePacket, TraceStats
 from fleettrace_host import encoding, metatrace, triggers
 from fleettrace_host.machines import HOST_ID, Machine
@@ -22,8 +22,8 @@ from fleettrace_host.session import SERVICE_SEQUENCE_ID, Session
 class Readback:
     def __init__(self, service: Service, session: Session) -> None:
         self.session = session
-        self.synced: dict[Machine, Exchange] = {}
-        """The exchange that the trace holds for each machine."""
+        self._synced: dict[Machine, Sync] = {}
+        """The newest that the trace holds for each machine."""
         self._service = service
         self._builtin = session.config.builtin_data_sources
         self._opened = False
@@ -33,7 +33,7 @@ class Readback:
     def continuing(self, other: "Readback") -> None:
         """This one's output follows the other's, so it need not repeat what that has said."""
         self._opened = other._opened
-        self.synced = dict(other.synced)
+        self._synced = dict(other._synced)
         self._described = set(other._described)
         self._told = dict(other._told)
 
@@ -51,6 +51,10 @@ class Readback:
             taken = buffer.take(limit, at_least_one=at_least_one and not runs)
             limit -= sum(len(run.data) for run in taken)
             runs += taken
+        for run in runs:
+            known = run.origin.tally.machine
+            if run.sync and run.sync is not self._synced.get(known):
+                run.data = _framed(self._sync(known, run.sync)) + run.data
         return runs
 
     @property
@@ -88,7 +92,9 @@ class Readback:
             yield from self._snapshot(session.snapshots.popleft())
         for known, tally in session.tallies.items():
             if known.id != HOST_ID:
-                yield from self._introduction(known, tally.exchange())
+                if tally.alignment and known not in self._synced:
+                    yield from self._sync(known, tally.alignment.first)
+                yield from self._introduction(known)
         said = [
             TracePacket(timestamp=time, service_event={name: True})
             for name, time in session.events.items()
@@ -118,15 +124,14 @@ class Readback:
             message = ClockSnapshot(clocks=_clocks(snapshot).clocks, primary_trace_clock=primary)
             yield TracePacket(clock_snapshot=message)
 
-    def _introduction(self, remote: Machine, exchange: Exchange | None) -> Iterator[TracePacket]:
-        if exchange and remote not in self.synced:
-            self.synced[remote] = exchange
-            packet = TracePacket(machine_id=remote.id)
-            for reading in (exchange.ping, exchange.update):
-                packet.remote_clock_sync.synced_clocks.add(
-                    client_clocks=_clocks(reading.remote), host_clocks=_clocks(reading.host)
-                )
-            yield packet
+    def _sync(self, remote: Machine, sync: Sync) -> Iterator[TracePacket]:
+        """As an exchange that took no time, from which Trace Processor gets just this offset."""
+        if remote not in self._synced or self._synced[remote].time < sync.time:
+            self._synced[remote] = sync
+            both = {"client_clocks": _clocks(sync.remote), "host_clocks": _clocks(sync.host)}
+            yield TracePacket(machine_id=remote.id, remote_clock_sync={"synced_clocks": [both] * 2})
+
+    def _introduction(self, remote: Machine) -> Iterator[TracePacket]:
         if remote.system_info and remote not in self._described:
             self._described.add(remote)
             if not self._builtin.disable_system_info:

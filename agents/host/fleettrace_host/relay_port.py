@@ -1,6 +1,6 @@
 """RelayPort at the host: what a relay tells goes into its machine's record."""
 
-from fleettrace.clocks import Exchange
+from fleettrace.clocks import Sync
 from fleettrace.ipc.channels import Channel
 from fleettrace.ipc.relay_port import RelayPort
 from fleettrace.ipc.server import Peer
@@ -13,13 +13,24 @@ class Relay(RelayPort):
         super().__init__(channel, peer)
         self._service = service
         self._machine = service.machines.of(peer)
+        self._machine.relay = self
+        if self.link:
+            self.link.on_resume = self._resumed
 
     def introduced(self, system_info: SystemInfo) -> None:
         self._machine.system_info = system_info.SerializeToString()
 
-    def exchanged(self, exchange: Exchange) -> None:
-        if exchange.beats(self._machine.exchange):
-            self._machine.exchange = exchange
+    def synced(self, sync: Sync) -> None:
+        sync = self._machine.sync = sync.after(self._machine.sync)
+        for tally in self._service.live_tallies(self._machine):
+            tally.align(sync)
 
     def disconnected(self) -> None:
-        self._service.lose_relay(self._machine)
+        if self._machine.relay is self:
+            self._machine.relay = None
+        for tally in self._service.live_tallies(self._machine):
+            tally.link_lost = True
+
+    def _resumed(self) -> None:
+        for tally in self._service.live_tallies(self._machine):
+            tally.link_cuts += 1

@@ -3,13 +3,15 @@
 Chunks can arrive out of order, arrive again with more in them (after a scrape), or wait for
 patches. They are held by id, and the one that is next in line is read as far as it is final: to its
 end if it is complete and patched, and else up to its last fragment. A chunk that never comes is
-skipped by `skip`, and the packet after it is marked.
+skipped by `skip`, and the packet after it is marked. A relay names the chunks that it drops, and
+such a gap stands in line like a chunk.
 """
 
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from fleettrace.clocks import Sync
 from fleettrace.shm import chunks
 from fleettrace.wire.producer_pb2 import Commit
 from fleettrace_host._packets import Stamper
@@ -40,6 +42,8 @@ class Run:
     data: bytes
     packets: int
     after_gap: bool
+    sync: Sync | None = None
+    """What placed its machine as it arrived."""
 
     def deliver(self) -> None:
         self.origin.tally.delivered.add(self.packets, len(self.data))
@@ -54,6 +58,7 @@ class _Chunk:
     flags: int
     count: int
     complete: bool
+    gap: Commit.Gap | None = None
 
 
 class Sequence:
@@ -74,12 +79,13 @@ class Sequence:
         self._read_count = 0
         self._read_offset = chunks.HEADER.size
         self._stuck_at: int | None = None
+        self._tail_counted = False
+        """Whether a packet that goes on from a gap is in that gap's count."""
 
     def add(self, data: bytes, complete: bool) -> None:
         chunk_id, _, word = chunks.HEADER.unpack_from(data)
         if self._next_id is None:
-            # Writers count from 0, so a low id means that the first chunks are still to come.
-            self._next_id = 0 if chunk_id < _REORDER_WINDOW else chunk_id
+            self._begin_at(chunk_id)
         chunk = _Chunk(data, word & ~chunks.COUNT_MASK, word & chunks.COUNT_MASK, complete)
         earlier = self._chunks.get(chunk_id)
         if self._distance(chunk_id) >= _HALF_OF_IDS or (earlier and earlier.complete):
@@ -97,9 +103,22 @@ class Sequence:
         self.held += len(data) + _HOLDING_COST
         self._advance()
 
+    def add_gap(self, gap: Commit.Gap) -> None:
+        chunk_id = gap.first_chunk_id
+        if self._next_id is None:
+            self._begin_at(chunk_id)
+        earlier = self._chunks.get(chunk_id)
+        if self._distance(chunk_id) >= _HALF_OF_IDS or (earlier and earlier.complete):
+            self._lose(Cause.RELAY_FULL, gap.packets, gap.size)
+            return
+        self.held += -len(earlier.data) if earlier else _HOLDING_COST
+        kept = Commit.Gap(chunks=gap.chunks, packets=gap.packets, size=gap.size)
+        self._chunks[chunk_id] = _Chunk(b"", earlier.flags if earlier else 0, 0, True, kept)
+        self._advance()
+
     def patch(self, patches: Commit.Patches) -> None:
         chunk = self._chunks.get(patches.chunk_id)
-        if chunk is None:
+        if chunk is None or chunk.gap:
             # Its loss was counted when it was skipped, or will be.
             self._stats["patches_failed"] += 1
             return
@@ -147,15 +166,35 @@ class Sequence:
         while self.held:
             self.skip()
 
+    def _begin_at(self, chunk_id: int) -> None:
+        """Writers count from 0, so a low id means that the first chunks are still to come."""
+        self._next_id = 0 if chunk_id < _REORDER_WINDOW else chunk_id
+
     def _distance(self, chunk_id: int) -> int:
         return (chunk_id - (self._next_id or 0)) & chunks.ID_MASK
 
     def _advance(self) -> None:
         while chunk := self._chunks.get(self._next_id or 0):
+            if chunk.gap:
+                self._cross(chunk, chunk.gap)
+                continue
             final = chunk.complete and not chunk.flags & chunks.NEEDS_PATCHING
             if self._read(chunk, chunk.count if final else chunk.count - 1) and not final:
                 return
             self._leave(chunk)
+
+    def _cross(self, first: _Chunk, gap: Commit.Gap) -> None:
+        """Each packet is counted where it begins. A scrape may have brought the first few."""
+        assert self._next_id is not None
+        read = max(self._read_count - bool(first.flags & chunks.FIRST_CONTINUES), 0)
+        count = max(gap.packets - read, 0) + bool(self._fragments)
+        size = max(gap.size - self._read_offset, 0) + len(self._join_fragments())
+        self._lose(Cause.RELAY_FULL, count, size)
+        self._tail_counted = True
+        for chunk_id in [it for it in self._chunks if self._distance(it) < gap.chunks]:
+            self.held -= len(self._chunks.pop(chunk_id).data) + _HOLDING_COST
+        self._next_id = (self._next_id + gap.chunks) & chunks.ID_MASK
+        self._read_count, self._read_offset = 0, chunks.HEADER.size
 
     def _leave(self, chunk: _Chunk) -> None:
         assert self._next_id is not None
@@ -171,6 +210,7 @@ class Sequence:
         open_ended = upto == chunk.count and bool(chunk.flags & chunks.LAST_CONTINUES)
         if self._read_count == 0:
             if not chunk.flags & chunks.FIRST_CONTINUES:
+                self._tail_counted = False
                 self._break_packet()
             elif not self._read_fragment(chunk, first=False, last=upto > 1 or not open_ended):
                 return False
@@ -193,7 +233,11 @@ class Sequence:
         self._read_offset = start + size
         self._read_count += 1
         if not first and not self._fragments:
-            self._lose(Cause.BROKEN_PACKET, int(last), size)
+            if self._tail_counted:
+                self._lose(Cause.RELAY_FULL, 0, size)
+                self._tail_counted = not last
+            else:
+                self._lose(Cause.BROKEN_PACKET, int(last), size)
             return True
         self._fragments.append(chunk.data[start : start + size])
         self.held += size + _HOLDING_COST

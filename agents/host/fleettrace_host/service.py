@@ -6,12 +6,14 @@ from collections import Counter
 from collections.abc import Iterator
 
 from fleettrace import configs
+from fleettrace.ipc.link_port import DEFAULT_GRACE
 from fleettrace.messages import TraceConfig
 from fleettrace.wire import producer_pb2 as wire
 from fleettrace_host import triggers
 from fleettrace_host.machines import Machine, Machines
 from fleettrace_host.producers import Producer
 from fleettrace_host.session import Session, State
+from fleettrace_host.tallies import Tally
 
 MAX_SESSIONS = 64
 MAX_HELD = 64 << 20
@@ -21,7 +23,8 @@ _MAX_BUFFER_ID = 0xFFFF
 
 
 class Service:
-    def __init__(self, machine_name: str) -> None:
+    def __init__(self, machine_name: str, link_grace: float = DEFAULT_GRACE) -> None:
+        self.link_grace = link_grace
         self.machines = Machines(machine_name)
         self.producers: dict[int, Producer] = {}
         self.sessions: dict[int, Session] = {}
@@ -49,7 +52,7 @@ class Service:
     def new_session(self, config: TraceConfig, uid: int) -> Session:
         if len(self.sessions) >= MAX_SESSIONS:
             raise configs.ConfigError(f"there are {MAX_SESSIONS} sessions already")
-        session = Session(next(self._session_ids), config, uid, self._buffer_ids)
+        session = Session(next(self._session_ids), config, uid, self._buffer_ids, self.link_grace)
         self.sessions[session.id] = session
         return session
 
@@ -84,10 +87,10 @@ class Service:
             session.withdraw(producer)
         self._recount(producer)
 
-    def lose_relay(self, machine: Machine) -> None:
-        for session in self.sessions.values():
-            if session.state is not State.ENDED and (tally := session.tallies.get(machine)):
-                tally.link_lost = True
+    def live_tallies(self, machine: Machine) -> list[Tally]:
+        """Its records in the sessions that have not ended."""
+        live = (it for it in self.sessions.values() if it.state is not State.ENDED)
+        return [it.tallies[machine] for it in live if machine in it.tallies]
 
     def count_held(self, producer: Producer) -> None:
         """Keep within MAX_HELD, at the cost of the producer that holds the most."""

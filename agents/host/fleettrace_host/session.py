@@ -1,7 +1,8 @@
 """A tracing session's life: CONFIGURED, RECORDING, STOPPING, ENDED.
 
 Stopping is always the same: flush, stop every instance, wait for those that promised to confirm,
-and read out what the sequences still hold. Each wait has its time-out from the config.
+and read out what the sequences still hold. Each wait has its time-out from the config, which a
+link's cut prolongs by up to the grace time.
 """
 
 import asyncio
@@ -10,7 +11,7 @@ import itertools
 import time
 import uuid
 from collections import Counter, deque
-from collections.abc import Callable, Collection, Coroutine, Iterator
+from collections.abc import Callable, Collection, Coroutine, Iterable, Iterator
 from typing import Any, Protocol
 
 from fleettrace import clocks, configs, waiting
@@ -36,6 +37,8 @@ _UNREAD_SNAPSHOTS = 16
 _UNREAD_NOTICES = 1024
 _MOST_NAMED = 32
 _MAX_TASKS = 256
+_HURRIED_GRACE = 2.0
+_LAST_MEASURING = 0.1
 _instance_ids = itertools.count(1)
 
 
@@ -68,7 +71,12 @@ class Watcher(Protocol):
 
 class Session:
     def __init__(
-        self, session_id: int, config: TraceConfig, uid: int, buffer_ids: Iterator[int]
+        self,
+        session_id: int,
+        config: TraceConfig,
+        uid: int,
+        buffer_ids: Iterator[int],
+        grace: float,
     ) -> None:
         self.id = session_id
         self.config = config
@@ -103,7 +111,7 @@ class Session:
         self._producers: set[Producer] = set()
         self._sequence_ids = itertools.count(SERVICE_SEQUENCE_ID + 1)
         self._starting: set[Instance] = set()
-        self._all_stopped = asyncio.Event()
+        self._grace = grace
         self._tasks: set[asyncio.Task[None]] = set()
 
     @metatrace.span("offer source")
@@ -123,7 +131,13 @@ class Session:
             instance = Instance(next(_instance_ids), producer, source, index, config, self._changed)
             self.instances[instance.id] = instance
             if self.state is State.RECORDING:
-                instance.start()
+                instance.start(self._remaining_ms)
+
+    def redispatch(self, sources: Iterable[TraceConfig.DataSource]) -> None:
+        """Take a list that has the present entries in their places, for more machines."""
+        del self.config.data_sources[:]
+        self.config.data_sources.extend(sources)
+        self._dispatch = Dispatch(self.config)
 
     def visible_to(self, uid: int) -> bool:
         return uid in (0, self.uid)
@@ -146,7 +160,7 @@ class Session:
         self.events["tracing_started"] = clocks.now()
         self._starting.update(self.instances.values())
         for instance in list(self.instances.values()):
-            instance.start()
+            instance.start(self._remaining_ms)
         self._note_if_all_started()
         config = self.config
         snapshot_ms = config.builtin_data_sources.snapshot_interval_ms or _DEFAULT_SNAPSHOT_MS
@@ -157,7 +171,7 @@ class Session:
         if clear_ms := config.incremental_state_config.clear_period_ms:
             self._run(waiting.every(_period(clear_ms), self._clear_incremental_state))
         if flush_ms := configs.flush_period_ms(config):
-            self._run(self._flush_periodically(flush_ms))
+            self._run(waiting.every(_period(flush_ms), self._flush_periodically))
         if config.duration_ms:
             self.after(config.duration_ms, lambda: self.stop(End.DURATION))
         self.after(_SLOW_START_MS, lambda: self._name("slow_starting_data_sources", self._starting))
@@ -174,11 +188,17 @@ class Session:
         self._run(wait())
         return True
 
-    async def flush(self, timeout_ms: int = 0, flags: int = 0) -> list[Instance]:
+    async def flush(
+        self, timeout_ms: int = 0, flags: int = 0, among: Iterable[Instance] | None = None
+    ) -> list[Instance]:
         """Returns the instances that did not answer."""
-        timeout = (timeout_ms or self.config.flush_timeout_ms or _DEFAULT_TIMEOUT_MS) / 1000
+        patience = self._patience(timeout_ms or self.config.flush_timeout_ms)
         self.events["flush_started"] = clocks.now()
-        silent = await flushing.flush(self.instances.values(), self._buffer_ids, timeout, flags)
+        asked = self.instances.values() if among is None else among
+        silent = await flushing.flush(asked, self._buffer_ids, patience, flags)
+        if flags == flushing.PERIODIC:
+            # What is behind a cut is late, and not lost.
+            silent = [it for it in silent if not it.producer.channel.silence]
         self.stats["flushes_requested"] += 1
         self.stats["flushes_failed" if silent else "flushes_succeeded"] += 1
         self._name("last_flush_slow_data_sources", silent)
@@ -208,11 +228,17 @@ class Session:
         self.stats["final_flush_outcome"] = 2 if silent else 1
         for instance in list(self.instances.values()):
             instance.stop()
-        if self.instances:
-            self._all_stopped.clear()
-            await waiting.any_of(self._all_stopped, timeout=self._stop_timeout_ms / 1000)
+        stopping = {it.stopped: it.producer for it in self.instances.values()}
+        await flushing.unanswered(stopping, self._patience(self._stop_timeout_ms))
         for instance in (*silent, *self.instances.values()):
-            self.tallies[instance.producer.machine].unresponsive.add(instance.source.name)
+            tally = self.tallies[instance.producer.machine]
+            if instance.producer.channel.silence:
+                tally.link_lost = True
+            else:
+                tally.unresponsive.add(instance.source.name)
+        # Once more, so that the drift up to the last packet is known.
+        relays = [it.relay for it in self.tallies if it.relay and not it.relay.channel.silence]
+        await asyncio.gather(*(it.measure(_LAST_MEASURING) for it in relays))
         for producer in self._producers:
             producer.scrape(self._buffer_ids)
         self._end()
@@ -229,7 +255,10 @@ class Session:
 
     def _admit(self, producer: Producer, buffer: Buffer) -> None:
         self._producers.add(producer)
-        tally = self.tallies.setdefault(producer.machine, Tally(producer.machine))
+        if not (tally := self.tallies.get(producer.machine)):
+            tally = self.tallies[producer.machine] = Tally(producer.machine)
+            if producer.machine.sync:
+                tally.align(producer.machine.sync)
         if buffer.id not in producer.intakes:
             new_id = self._sequence_ids.__next__
             producer.intakes[buffer.id] = Intake(buffer, tally, producer.peer, new_id)
@@ -259,13 +288,12 @@ class Session:
             self._starting.add(instance)
             return
         self._starting.discard(instance)
+        tally = self.tallies[instance.producer.machine]
         if instance.state is instances.State.STARTED:
-            sources = self.tallies[instance.producer.machine].sources
-            sources.setdefault(instance.source.name, clocks.now())
+            tally.begin(instance.id, instance.source.name, clocks.now())
         elif instance.state is instances.State.STOPPED:
             del self.instances[instance.id]
-            if not self.instances:
-                self._all_stopped.set()
+            tally.end(instance.id, clocks.now() - int(instance.producer.channel.silence * 1e9))
         if self.watcher:
             self.watcher.instance_changed(instance)
         self._note_if_all_started()
@@ -280,8 +308,9 @@ class Session:
     @metatrace.span("settle sequences")
     def _settle(self) -> None:
         for producer in self._producers:
-            for buffer_id in self._buffer_ids & producer.intakes.keys():
-                producer.intakes[buffer_id].settle()
+            if not producer.channel.silence:
+                for buffer_id in self._buffer_ids & producer.intakes.keys():
+                    producer.intakes[buffer_id].settle()
 
     def _clear_incremental_state(self) -> None:
         able = (
@@ -293,10 +322,20 @@ class Session:
             ids = wire.Command.Instances(instance_ids=[it.id for it in theirs])
             producer.command(wire.Command(clear_incremental_state=ids))
 
-    async def _flush_periodically(self, period_ms: int) -> None:
-        while True:
-            await asyncio.sleep(_period(period_ms))
-            await self.flush(flags=flushing.PERIODIC)
+    def _flush_periodically(self) -> None:
+        """A producer that is slow or cut off holds up no other."""
+        free = [
+            it
+            for it in self.instances.values()
+            if not (it.producer.is_flushing or it.producer.channel.silence)
+        ]
+        if len(self._tasks) < _MAX_TASKS:
+            self._run(self.flush(flags=flushing.PERIODIC, among=free))
+
+    def _patience(self, timeout_ms: int) -> flushing.Patience:
+        hurried = self.end_reason is End.TERMINATED
+        grace = min(self._grace, _HURRIED_GRACE) if hurried else self._grace
+        return flushing.Patience((timeout_ms or _DEFAULT_TIMEOUT_MS) / 1000, grace)
 
     def _name(self, event: str, slow: Collection[Instance]) -> None:
         if slow:
@@ -309,12 +348,17 @@ class Session:
             )
             self.notices.append(packet)
 
-    def _run(self, work: Coroutine[Any, Any, None]) -> None:
+    def _run(self, work: Coroutine[Any, Any, object]) -> None:
         waiting.spawn(work, among=self._tasks)
 
     def _cancel_tasks(self) -> None:
         for task in self._tasks:
             task.cancel()
+
+    @property
+    def _remaining_ms(self) -> int:
+        elapsed = (clocks.now() - self.events["tracing_started"]) // 10**6
+        return self.config.duration_ms and max(self.config.duration_ms - elapsed, 1)
 
     @property
     def _stop_timeout_ms(self) -> int:

@@ -5,7 +5,8 @@ import enum
 from collections import defaultdict
 from dataclasses import dataclass, field
 
-from fleettrace.clocks import Exchange
+from fleettrace.clocks import Sync
+from fleettrace_host.alignment import Alignment
 from fleettrace_host.machines import Machine
 
 _MAX_SHORTFALLS = 16
@@ -20,6 +21,7 @@ class Cause(enum.StrEnum):
     PRODUCER_FULL = "producerFull"
     PRODUCER_GAP = "producerGap"
     RELAY_FULL = "relayFull"
+    FLOW_ENDS = "flowEnds"
     MISSING_CHUNK = "missingChunk"
     BAD_CHUNK = "badChunk"
     BROKEN_PACKET = "brokenPacket"
@@ -58,12 +60,34 @@ class Tally:
     shortfalls: set[str] = field(default_factory=set)
     """What data sources say that they cannot do."""
     link_lost: bool = False
-    _exchange: Exchange | None = None
+    link_cuts: int = 0
+    """Those from which the link has resumed."""
+    running: set[int] = field(default_factory=set)
+    """The ids of its instances that record."""
+    since: int = 0
+    ended: int = 0
+    """When its newest stretch of recording began, and when its last one ended."""
+    covered: int = 0
+    """Nanoseconds in the stretches that have ended."""
+    alignment: Alignment | None = None
 
-    def exchange(self) -> Exchange | None:
-        """The one comparison of clocks by which this session places the machine."""
-        self._exchange = self._exchange or self.machine.exchange
-        return self._exchange
+    def begin(self, instance_id: int, source: str, now: int) -> None:
+        self.sources.setdefault(source, now)
+        if not self.running:
+            self.since = now
+        self.running.add(instance_id)
+
+    def end(self, instance_id: int, last_heard: int) -> None:
+        if self.running == {instance_id}:
+            self.ended = max(last_heard, self.since)
+            self.covered += self.ended - self.since
+        self.running.discard(instance_id)
+
+    def align(self, sync: Sync) -> None:
+        if self.alignment:
+            self.alignment.note(sync)
+        else:
+            self.alignment = Alignment(sync)
 
     def copy(self) -> "Tally":
         return copy.deepcopy(self, {id(self.machine): self.machine})

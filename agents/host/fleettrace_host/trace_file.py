@@ -1,7 +1,8 @@
 """Writing a session into a file, which always ends on a whole packet.
 
 Compressing and writing happen in a thread. Meanwhile the buffers go on filling, so a slow disk
-costs data only once they are full, and never holds a producer up.
+costs data only once they are full, and never holds a producer up. A full disk is a slow one, for
+as long as there is patience.
 """
 
 import asyncio
@@ -9,6 +10,7 @@ import contextlib
 import errno
 import logging
 import os
+import time
 from typing import BinaryIO
 
 from fleettrace import configs, waiting
@@ -20,7 +22,10 @@ from fleettrace_host.tallies import Cause
 
 log = logging.getLogger(__name__)
 
+PATIENCE = 30.0
+
 _BATCH = 4 << 20
+_LONGEST_PAUSE = 2.0
 _CLOSING_ROOM = 4 << 10
 """Kept free under the size limit for the last snapshots and the stats."""
 
@@ -30,6 +35,10 @@ class TraceFile:
         """The file is closed when the session has been written."""
         self.size = 0
         self.error = ""
+        self.patience = PATIENCE
+        """For how many seconds a write is tried again on a full disk."""
+        self.trouble = ""
+        """Why a write is being tried again."""
         self.settled = asyncio.Lock()
         """While it is held, every packet is either in a buffer or in the file."""
         self._readback = readback
@@ -99,12 +108,29 @@ class TraceFile:
 
     async def _write(self, pieces: list[bytes]) -> Cause | None:
         """Write all of the pieces or none, and say why not."""
-        return await asyncio.to_thread(self._write_now, pieces) if any(pieces) else None
-
-    def _write_now(self, pieces: list[bytes]) -> Cause | None:
-        data = memoryview(encoding.join(pieces, configs.is_compressed(self._config)))
+        if not any(pieces):
+            return None
+        data = await asyncio.to_thread(encoding.join, pieces, configs.is_compressed(self._config))
         if self.size + len(data) > self._limit:
             return Cause.SIZE_LIMIT
+        began, pause = time.monotonic(), 0.05
+        while error := await asyncio.to_thread(self._append, memoryview(data)):
+            message = f"cannot write the trace file: {error.strerror}"
+            if not self.trouble:
+                log.error("%s", message)
+            hopeless = self.error or self._session.end_reason is End.TERMINATED
+            full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+            if hopeless or not full or time.monotonic() - began >= self.patience:
+                self.error, self.trouble = message, ""
+                return Cause.WRITE_FAILED
+            self.trouble = message
+            await asyncio.sleep(pause)
+            pause = min(pause * 2, _LONGEST_PAUSE)
+        self.trouble = ""
+        self.size += len(data)
+        return None
+
+    def _append(self, data: memoryview) -> OSError | None:
         written = 0
         try:
             while written < len(data):
@@ -112,10 +138,7 @@ class TraceFile:
             if self._config.fflush_post_write == TraceConfig.FFLUSH_ENABLED:
                 os.fdatasync(self._fd)
         except OSError as error:
-            self.error = f"cannot write the trace file: {error.strerror}"
-            log.error("%s", self.error)
             with contextlib.suppress(OSError):
                 os.ftruncate(self._fd, os.lseek(self._fd, -written, os.SEEK_CUR))
-            return Cause.WRITE_FAILED
-        self.size += written
+            return error
         return None

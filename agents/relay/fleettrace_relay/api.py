@@ -9,7 +9,7 @@ from fleettrace_relay.routing import Routing
 
 def routes(routing: Routing) -> list[web.RouteDef]:
     async def show(_: web.Request) -> web.Response:
-        listed = [route.to_json() for route in routing.routes.values()]
+        listed = [route.to_json(secrets=False) for route in routing.routes.values()]
         machines = [
             {
                 "name": machine.identity.machine_name,

@@ -5,7 +5,7 @@ import contextlib
 import logging
 
 from fleettrace import daemon
-from fleettrace.control import server
+from fleettrace.control import monitoring, server
 from fleettrace.ipc import sockets
 from fleettrace_relay import api
 from fleettrace_relay.guests import Guests
@@ -25,14 +25,19 @@ def main(argv: list[str]) -> int:
         help="a PERFETTO_MACHINE_NAME to accept; repeat for more",
     )
     server.add_flags(flags, required=True)
+    monitoring.add_flag(flags)
     args = flags.parse_args(argv)
 
     async def serve(terminating: asyncio.Event) -> None:
         with (
             contextlib.closing(Routing()) as routing,
-            sockets.serving(args.relays, Guests(frozenset(args.machine), routing).accept),
+            contextlib.closing(Guests(frozenset(args.machine), routing)) as guests,
+            sockets.serving(args.relays, guests.accept),
         ):
-            async with server.serving(args.control, args.token_file, api.routes(routing)):
+            async with (
+                server.serving(args, api.routes(routing)),
+                monitoring.serving(args.monitoring),
+            ):
                 log.info("expecting %s at %s", ", ".join(args.machine), args.relays)
                 await terminating.wait()
 

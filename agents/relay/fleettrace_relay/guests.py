@@ -7,13 +7,12 @@ gateway holds those producers as the relay holds local ones, and speaks for thei
 import logging
 import weakref
 from collections.abc import Collection
-from functools import partial
 
-from fleettrace.clocks import Exchange
-from fleettrace.ipc import link, producer_port, relay_port
+from fleettrace.clocks import Sync
+from fleettrace.ipc import link_port, producer_port, relay_port
 from fleettrace.ipc.channels import Channel
 from fleettrace.ipc.framing import ProtocolError
-from fleettrace.ipc.server import Peer, Server
+from fleettrace.ipc.server import Peer, Port, Server
 from fleettrace.wire.relay_pb2 import SystemInfo
 from fleettrace_relay.machines import Machine
 from fleettrace_relay.producers import Producer
@@ -29,6 +28,10 @@ class Guests:
         self._machines: weakref.WeakValueDictionary[tuple[str, str], Machine] = (
             weakref.WeakValueDictionary()
         )
+        self._links = link_port.Links(self.accept, self._is_recording, link_port.DEFAULT_GRACE)
+
+    def close(self) -> None:
+        self._links.close()
 
     def accept(self, channel: Channel) -> None:
         Server(
@@ -38,9 +41,16 @@ class Guests:
                 relay_port.SERVICE: lambda on, peer: _Relay(
                     self._machine(peer), self._routing, on, peer
                 ),
-                link.SERVICE: partial(link.LinkPort, self.accept),
+                link_port.SERVICE: self._link_port,
             },
         )
+
+    def _link_port(self, channel: Channel, peer: Peer) -> Port:
+        self._machine(peer)
+        return self._links.port(channel, peer)
+
+    def _is_recording(self, peer: Peer) -> bool:
+        return any(it.instance_owners for it in self._machine(peer).producers)
 
     def _machine(self, peer: Peer) -> Machine:
         name = peer.machine_name
@@ -67,10 +77,10 @@ class _Relay(relay_port.RelayPort):
         log.info("guest %r connected", self.peer.machine_name)
         self._machine.system_info = system_info
 
-    def exchanged(self, exchange: Exchange) -> None:
-        if exchange.beats(self._machine.exchange):
-            self._machine.exchange = exchange
-        self._routing.add(self._machine)
+    def synced(self, sync: Sync) -> None:
+        self._machine.sync = sync.after(self._machine.sync)
+        if not self.channel.closed.is_set():
+            self._routing.add(self._machine)
 
     def disconnected(self) -> None:
         log.info("guest %r left: %s", self.peer.machine_name, self.channel.close_reason)

@@ -10,52 +10,63 @@ from collections.abc import AsyncIterator
 from typing import TYPE_CHECKING
 
 from fleettrace import clocks, waiting
+from fleettrace.control.routes import Route
 from fleettrace.ipc import producer_port, relay_port
 from fleettrace.ipc.client import Client, Proxy
 from fleettrace.wire import frame_pb2, producer_pb2, relay_pb2
 from fleettrace_relay.pods import OWN
 from fleettrace_relay.producers import Producer
 from fleettrace_relay.replay import Replay
-from fleettrace_relay.uplinks import Uplink
+from fleettrace_relay.uplinks import LONGEST_RETRY, Uplink
 
 if TYPE_CHECKING:
     from fleettrace_relay.machines import Machine
 
 log = logging.getLogger(__name__)
 
-_FIRST_RETRY = 0.05
-_LONGEST_RETRY = 0.5
 _EXCHANGES = 16
 _SYNC_BUDGET_NS = 500_000_000
-_SYNC_PERIOD = 30.0
+_SYNC_PERIOD = 10.0
 _MAX_TRIGGERING = 64
 
 
 class Host:
-    def __init__(self, address: str, pods: frozenset[str] | None, machine: Machine) -> None:
-        self.address = address
-        self.pods = pods
+    def __init__(self, route: Route, machine: Machine, queue: int) -> None:
+        self.route = route
+        self.address = route.address
         self._machine = machine
+        self._queue = queue
         self._uplink: Uplink | None = None
-        self._lending: set[asyncio.Task[None]] = set()
+        self._lending: dict[Producer, asyncio.Task[None]] = {}
+        self._replays: set[Replay] = set()
         self._triggering: set[asyncio.Task[None]] = set()
         self._task = waiting.spawn(self._follow())
 
     @property
     def connected(self) -> bool:
-        return self._uplink is not None
+        return self._uplink is not None and not (self._uplink.is_link and self._uplink.link.silence)
 
     def close(self) -> None:
         self._task.cancel()
 
+    def update(self, route: Route) -> None:
+        """The same host, whose pods may have changed."""
+        self.route = route
+        for producer in self._machine.producers:
+            self.lend(producer)
+
     def lend(self, producer: Producer) -> None:
-        if self._uplink and self._may_have(producer):
-            waiting.spawn(self._lend(producer, self._uplink), among=self._lending)
+        if not self._may_have(producer):
+            if task := self._lending.pop(producer, None):
+                task.cancel()
+        elif self._uplink and producer not in self._lending:
+            self._lending[producer] = waiting.spawn(self._lend(producer, self._uplink))
 
     def trigger(self, producer: Producer, names: list[str]) -> bool:
         """False if the host cannot be told now. A trigger is no use later."""
         if (
             not self._uplink
+            or not self.connected
             or not self._may_have(producer)
             or len(self._triggering) >= _MAX_TRIGGERING
         ):
@@ -64,63 +75,73 @@ class Host:
         return True
 
     def _may_have(self, producer: Producer) -> bool:
-        return self.pods is None or producer.pod == OWN or producer.pod in self.pods
+        pods = self.route.pods
+        return pods is None or producer.pod == OWN or producer.pod in pods
 
     async def _follow(self) -> None:
-        delay, last_reason = _FIRST_RETRY, ""
         while True:
-            try:
-                reason = await self._visit()
-                delay = _FIRST_RETRY
-            except OSError as error:
-                reason = error.strerror or str(error) or "it does not answer"
-            if reason != last_reason:
-                log.info("no host at %s: %s", self.address, reason)
-                last_reason = reason
-            await asyncio.sleep(delay)
-            delay = min(delay * 2, _LONGEST_RETRY)
+            with contextlib.closing(
+                Uplink(self.route, self._machine.identity, self._queue)
+            ) as uplink:
+                try:
+                    await uplink.connect()
+                    reason = await self._visit(uplink)
+                except OSError as error:
+                    reason = error.strerror or str(error) or "it does not answer"
+                finally:
+                    self._uplink = None
+                    while self._lending:
+                        self._lending.popitem()[1].cancel()
+            log.info("left the host at %s: %s", self.address, reason)
+            await asyncio.sleep(LONGEST_RETRY)
 
-    async def _visit(self) -> str:
+    async def _visit(self, uplink: Uplink) -> str:
         """Serve the host until it goes away, and say why it did."""
-        uplink = await Uplink.dial(self.address)
-        try:
-            client = Client(await uplink.open(), self._machine.identity)
-            if port := await client.bind(relay_port.SERVICE):
-                info = self._machine.system_info
-                port.send("InitRelay", relay_pb2.Introduction(system_info=info))
-                # Before any producer, so that the host can place every packet that it gets.
-                await _sync_clocks(port, self._machine)
-            else:
-                log.warning(
-                    "%s lacks --enable-relay-endpoint: this machine's times will not be aligned",
-                    self.address,
-                )
-            log.info("connected to the host at %s", self.address)
-            self._uplink = uplink
-            for producer in self._machine.producers:
-                self.lend(producer)
-            while not await waiting.any_of(client.channel.closed, timeout=_SYNC_PERIOD):
-                # Behind queued chunks, a ping would measure the queue.
-                if port and not client.channel.backlog:
-                    with contextlib.suppress(TimeoutError):
-                        await _sync_clocks(port, self._machine)
-            return client.channel.close_reason
-        finally:
-            self._uplink = None
-            for task in self._lending:
-                task.cancel()
-            uplink.close()
+        client = Client(await uplink.open(), self._machine.identity)
+        if port := await client.bind(relay_port.SERVICE):
+            port.send("InitRelay", relay_pb2.Introduction(system_info=self._machine.system_info))
+            # Before any producer, so that the host can place every packet that it gets.
+            await _sync_clocks(port, self._machine, uplink)
+        else:
+            log.warning(
+                "%s lacks --enable-relay-endpoint: this machine's times will not be aligned",
+                self.address,
+            )
+        log.info("connected to the host at %s", self.address)
+        self._uplink = uplink
+        uplink.link.on_silence = self._endure
+        self.update(self.route)
+        while not await waiting.any_of(client.channel.closed, timeout=_SYNC_PERIOD):
+            # Behind queued chunks, a stock host's ping would measure the queue.
+            if port and self.connected and (uplink.is_link or not uplink.backlog):
+                with contextlib.suppress(OSError):
+                    await _sync_clocks(port, self._machine, uplink)
+        return client.channel.close_reason
+
+    def _endure(self, silence: float) -> None:
+        for replay in self._replays:
+            replay.stop_overdue(silence)
 
     async def _lend(self, producer: Producer, uplink: Uplink) -> None:
         while not producer.channel.closed.is_set():
             try:
-                async with self._stream_for(producer, uplink) as port:
-                    if not producer.channel.closed.is_set():
-                        Replay(producer, port, uplink).begin()
-                        await port.channel.closed.wait()
+                if self.connected:
+                    async with self._stream_for(producer, uplink) as port:
+                        await self._replay(producer, port, uplink)
             except OSError as error:
                 log.debug("cannot lend %r to %s: %s", producer.name, self.address, error)
-            await waiting.any_of(producer.channel.closed, timeout=_LONGEST_RETRY)
+            await waiting.any_of(producer.channel.closed, timeout=LONGEST_RETRY)
+        del self._lending[producer]
+
+    async def _replay(self, producer: Producer, port: Proxy, uplink: Uplink) -> None:
+        if not producer.channel.closed.is_set():
+            replay = Replay(producer, port, uplink)
+            replay.begin()
+            self._replays.add(replay)
+            try:
+                await port.channel.closed.wait()
+            finally:
+                self._replays.remove(replay)
 
     async def _trigger(self, producer: Producer, names: list[str], uplink: Uplink) -> None:
         """On a stream of its own, since `trigger_perfetto` is gone before its replay begins."""
@@ -141,8 +162,11 @@ class Host:
             yield await Client(channel, peer).require(producer_port.SERVICE)
 
 
-async def _sync_clocks(port: Proxy, machine: Machine) -> None:
-    """Several exchanges back to back. Our host keeps the quickest; a stock one averages them."""
+async def _sync_clocks(port: Proxy, machine: Machine, uplink: Uplink) -> None:
+    """Our host pings over the link. A stock one is given several exchanges, and averages them."""
+    if uplink.is_link:
+        await port.call("MeasureClock", machine.read_clocks(), frame_pb2.Empty)
+        return
     deadline = clocks.now() + _SYNC_BUDGET_NS
     for _ in range(_EXCHANGES):
         for phase in (relay_pb2.ClockReading.PING, relay_pb2.ClockReading.UPDATE):

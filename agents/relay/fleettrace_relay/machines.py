@@ -8,8 +8,9 @@ from collections.abc import Mapping
 from typing import Self
 
 from fleettrace import clocks, machine
-from fleettrace.clocks import Exchange
+from fleettrace.clocks import Sync
 from fleettrace.control.routes import Route
+from fleettrace.ipc.producer_port import Quota
 from fleettrace.ipc.server import Peer
 from fleettrace.wire import relay_pb2
 from fleettrace_relay.hosts import Host
@@ -22,10 +23,11 @@ class Machine:
     def __init__(self, identity: Peer, system_info: relay_pb2.SystemInfo) -> None:
         self.identity = identity
         self.system_info = system_info
-        self.exchange: Exchange | None = None
+        self.sync: Sync | None = None
         """How a guest's clocks stand to this process's."""
         self.relays = 0
         """How many connections a guest's own relay has open."""
+        self.quota = Quota()
         self.producers: set[Producer] = set()
         self.hosts: dict[str, Host] = {}
         """By route id."""
@@ -37,24 +39,28 @@ class Machine:
 
     def read_clocks(self) -> relay_pb2.ClockReading:
         reading, now = relay_pb2.ClockReading(), clocks.snapshot()
-        if self.exchange:
-            reading.error_ns, now = (
-                min(self.exchange.error, 1 << 62),
-                self.exchange.remote_clocks(now),
-            )
+        if self.sync:
+            bounds = self.sync.bounds_at(now[clocks.BOOTTIME])
+            reading.skew_ns, reading.error_ns = bounds.offset, bounds.error
+            now = Sync.of(bounds, self.sync.remote, now).remote
         for clock_id, timestamp in now.items():
             reading.clocks.add(clock_id=clock_id, timestamp=timestamp)
         return reading
 
-    def follow(self, routes: Mapping[str, Route]) -> None:
-        """Keep exactly these hosts. One whose address and pods are unchanged is not disturbed."""
+    def follow(self, routes: Mapping[str, Route], queue: int) -> None:
+        """Keep exactly these hosts. One whose address is unchanged is not disturbed."""
+        name = self.identity.machine_name
+        routes = {
+            key: it for key, it in routes.items() if it.machines is None or name in it.machines
+        }
         for route_id, host in list(self.hosts.items()):
-            route = routes.get(route_id)
-            if not route or (route.address, route.pods) != (host.address, host.pods):
+            if route_id not in routes or routes[route_id].address != host.address:
                 self.hosts.pop(route_id).close()
         for route_id, route in routes.items():
-            if route_id not in self.hosts:
-                self.hosts[route_id] = Host(route.address, route.pods, self)
+            if route_id in self.hosts:
+                self.hosts[route_id].update(route)
+            else:
+                self.hosts[route_id] = Host(route, self, queue)
 
     def add_producer(self, producer: Producer) -> None:
         log.info("producer %r connected (pid %d)", producer.name, producer.peer.pid)

@@ -32,7 +32,7 @@ _MAX_OPEN_FLUSHES = 1024
 
 class Producer(ProducerPort):
     def __init__(self, machine: Machine, channel: Channel, peer: Peer) -> None:
-        super().__init__(channel, peer)
+        super().__init__(channel, peer, machine.quota)
         self.pod = pods.of_process(peer.pid) if channel.credentials else None
         self.replays: set[Replay] = set()
         self.instance_owners: dict[int, Replay] = {}

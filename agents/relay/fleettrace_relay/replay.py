@@ -4,8 +4,12 @@ A replay is an ordinary producer connection to the host. It says hello and regis
 producer has registered; then it passes commands down and chunks up, changing only the ids.
 """
 
+import math
+import time
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 from fleettrace.ipc import commits
 from fleettrace.ipc.client import Proxy
@@ -13,10 +17,12 @@ from fleettrace.ipc.framing import ProtocolError
 from fleettrace.wire import frame_pb2
 from fleettrace.wire import producer_pb2 as wire
 from fleettrace_relay.producers import Producer
-from fleettrace_relay.uplinks import MAX_QUEUED, QUIET_RESERVE, Uplink
+from fleettrace_relay.shedding import Shedder
+from fleettrace_relay.uplinks import Uplink
 
 _MAX_INSTANCES = 1024
-_QUIET_SHARE = 1 << 20
+_LONGEST_CUT = 600
+"""Seconds for which sources go on without their host, though their session has time left."""
 _IDLE_BUFFERS = 64
 """Buffers stay routed for a while after their last instance, for writers that finish late."""
 
@@ -26,7 +32,12 @@ class _Instance:
     host_id: int
     config: wire.SourceConfig
     """With the ids that the producer knows."""
+    deadline: float = math.inf
+    overdue: bool = False
+    """Whether the relay has begun to stop it unasked."""
     stopping: bool = False
+    awaited: bool = False
+    """Whether the host has asked for the stop."""
 
 
 class Replay:
@@ -39,9 +50,9 @@ class Replay:
         self._host_buffers: dict[int, int] = {}
         self._local_buffers: dict[int, int] = {}
         self._idle_buffers: deque[int] = deque()
-        self._dropped: dict[tuple[int, int], wire.Commit.Loss] = {}
-        self._queued = 0
-        """Bytes sent since the queue to the host was last short."""
+        self._shedder = Shedder(uplink)
+        self._ending = False
+        """Whether what is being scraped will not come again."""
         self._page_size = 0
 
     def begin(self) -> None:
@@ -105,58 +116,56 @@ class Replay:
     def stopped(self, local_id: int) -> None:
         instance = self._instances[local_id]
         if instance.stopping:
-            self._producer.scrape([instance.config.target_buffer])
+            buffer = instance.config.target_buffer
+            sharing = [it for it in self._instances.values() if it.config.target_buffer == buffer]
+            self._ending = len(sharing) == 1
+            self._producer.scrape([buffer])
+            self._ending = False
             self._send(wire.Commit())
-            notification = wire.Notification(instance_id=instance.host_id)
-            self._port.send("NotifyDataSourceStopped", notification)
+            if instance.awaited:
+                self._confirm_stop(instance.host_id)
             self._forget(local_id)
+
+    def stop_overdue(self, silence: float) -> None:
+        """The host cannot be heard, so it cannot end its sessions. Their data waits for it."""
+        for local_id, instance in list(self._instances.items()):
+            over = time.monotonic() > instance.deadline
+            if not (instance.stopping or instance.overdue) and (over or silence > _LONGEST_CUT):
+                if not over:
+                    message = f"{instance.config.name} stopped after a cut of {_LONGEST_CUT}s"
+                    shortfall = {"target_buffer": instance.config.target_buffer, "message": message}
+                    self.forward(wire.Commit(shortfalls=[shortfall]))
+                instance.overdue = True
+                self._flush_and_then([local_id], 0, partial(self._stop, local_id))
 
     def forward(self, commit: wire.Commit) -> None:
         for field in commits.ROUTED_FIELDS:
             for entry in getattr(commit, field):
                 entry.target_buffer = self._host_buffers[entry.target_buffer]
-        if not self._admit(commit.ByteSize()):
-            self._drop(commit)
-            return
-        if not self._uplink.is_link:
-            for chunk in commit.chunks:
-                # A stock host wants a chunk that comes again to have the size that it had.
-                chunk.data = chunk.data.ljust(chunk.capacity, b"\0")
-        self._send(commit)
-
-    def _admit(self, size: int) -> bool:
-        backlog = self._uplink.backlog
-        if backlog < _QUIET_SHARE:
-            self._queued = 0
-        reserve = QUIET_RESERVE if self._queued < _QUIET_SHARE else 0
-        if backlog > MAX_QUEUED + reserve:
-            return False
-        self._queued += size
-        return True
-
-    def _drop(self, commit: wire.Commit) -> None:
-        """The producer is never made to wait. The host is told what it missed when it can be."""
-        for chunk in commit.chunks:
-            if not chunk.incomplete:
-                self._count(chunk.target_buffer, wire.Commit.Loss.RELAY_FULL, 1, len(chunk.data))
-        for end in commit.flow_ends:
-            self._count(end.target_buffer, wire.Commit.Loss.RELAY_FULL, 1, end.ByteSize())
-        for loss in commit.losses:
-            self._count(loss.target_buffer, loss.cause, loss.count, loss.size)
-
-    def _count(self, buffer: int, cause: wire.Commit.Loss.Cause, count: int, size: int) -> None:
-        loss = self._dropped.setdefault(
-            (buffer, cause), wire.Commit.Loss(target_buffer=buffer, cause=cause)
-        )
-        loss.count += count
-        loss.size += size
+        if self._shedder.admit(commit.ByteSize()):
+            if not self._uplink.is_link:
+                for chunk in commit.chunks:
+                    # A stock host wants a chunk that comes again to have the size that it had.
+                    chunk.data = chunk.data.ljust(chunk.capacity, b"\0")
+            self._send(commit)
+        else:
+            last = self._ending or self._producer.channel.closed.is_set()
+            self._transmit(self._shedder.drop(commit, last=last))
+        if commit.chunks and not commit.chunks[0].HasField("page"):
+            self._shedder.remember(commit)
 
     def _send(self, commit: wire.Commit) -> None:
-        commit.losses.extend(self._dropped.values())
-        self._dropped.clear()
-        if commit.ListFields():
+        if owed := self._shedder.settle():
+            self._transmit(owed)
+        self._transmit(commit)
+
+    def _transmit(self, commit: wire.Commit) -> None:
+        if commit.ByteSize():
             for part in commits.fitted(commit):
                 self._port.send("CommitData", part)
+
+    def _confirm_stop(self, host_id: int) -> None:
+        self._port.send("NotifyDataSourceStopped", wire.Notification(instance_id=host_id))
 
     # From the host to the producer.
 
@@ -169,9 +178,13 @@ class Replay:
             case "setup":
                 self._set_up(command.setup)
             case "start":
-                self._producer.command(wire.Command(start=self._set_up(command.start)))
+                start = self._set_up(command.start)
+                if left := command.start.remaining_ms:
+                    start.remaining_ms = left
+                    self._instances[start.instance_id].deadline = time.monotonic() + left / 1000
+                self._producer.command(wire.Command(start=start))
             case "stop":
-                self._stop(command.stop.instance_id)
+                self._ask_to_stop(command.stop.instance_id)
             case "flush":
                 self._flush(command.flush)
             case "clear_incremental_state":
@@ -200,32 +213,37 @@ class Replay:
         self._producer.command(wire.Command(setup=instance))
         return instance
 
-    def _stop(self, host_id: int) -> None:
+    def _ask_to_stop(self, host_id: int) -> None:
         if local_id := self._local_instances.get(host_id):
-            instance = self._instances[local_id]
+            self._instances[local_id].awaited = True
+            self._stop(local_id)
+        else:
+            self._confirm_stop(host_id)
+
+    def _stop(self, local_id: int) -> None:
+        instance = self._instances.get(local_id)
+        if instance and not instance.stopping:
             instance.stopping = True
             self._producer.command(wire.Command(stop={"instance_id": local_id}))
             if not any(it.will_notify_on_stop for it in self._sources_of(local_id)):
                 self.stopped(local_id)
 
     def _flush(self, asked: wire.Command.Instances) -> None:
-        flush_id = asked.flush_id
+        answer = partial(self._send, wire.Commit(flush_id=asked.flush_id))
+        self._flush_and_then(self._local(asked), asked.flush_flags, answer)
 
-        def answer() -> None:
+    def _flush_and_then(self, local_ids: list[int], flags: int, then: Callable[[], None]) -> None:
+        def answered() -> None:
             self._producer.scrape(self._host_buffers)
-            self._send(wire.Commit(flush_id=flush_id))
+            then()
 
-        ids = [
-            it
-            for it in self._local(asked)
-            if any(map(self._producer.needs_flush, self._sources_of(it)))
-        ]
+        ids = [it for it in local_ids if any(map(self._producer.needs_flush, self._sources_of(it)))]
         if ids:
             # Scraped now as well, since a frozen producer will not answer.
             self._producer.scrape(self._host_buffers)
-            self._producer.flush(ids, asked.flush_flags, answer)
+            self._producer.flush(ids, flags, answered)
         else:
-            answer()
+            answered()
 
     def _local(self, asked: wire.Command.Instances) -> list[int]:
         return [

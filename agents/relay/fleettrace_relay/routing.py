@@ -7,6 +7,7 @@ from collections.abc import Iterable
 
 from fleettrace.control.routes import Route
 from fleettrace_relay.machines import Machine
+from fleettrace_relay.uplinks import DEFAULT_QUEUE
 
 log = logging.getLogger(__name__)
 
@@ -14,7 +15,8 @@ _FIXED = "PERFETTO_RELAY_SOCK_NAME"
 
 
 class Routing:
-    def __init__(self, fixed_address: str | None = None) -> None:
+    def __init__(self, fixed_address: str | None = None, queue: int = DEFAULT_QUEUE) -> None:
+        self._queue = queue
         self.machines: set[Machine] = set()
         self.routes: dict[str, Route] = {}
         """By route id."""
@@ -23,11 +25,11 @@ class Routing:
 
     def add(self, machine: Machine) -> None:
         self.machines.add(machine)
-        machine.follow(self.routes | self._fixed)
+        machine.follow(self.routes | self._fixed, self._queue)
 
     def remove(self, machine: Machine) -> None:
         self.machines.discard(machine)
-        machine.follow({})
+        machine.follow({}, self._queue)
 
     def set_routes(self, routes: Iterable[Route]) -> None:
         """Keep exactly these, besides the fixed one."""
@@ -50,4 +52,4 @@ class Routing:
             log.info("routes: %s", {key: it.address for key, it in routes.items()})
         self.routes = routes
         for machine in self.machines:
-            machine.follow(routes | self._fixed)
+            machine.follow(routes | self._fixed, self._queue)

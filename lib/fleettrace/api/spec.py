@@ -48,8 +48,8 @@ class Target(Input):
     """Nodes with these names, or the chart's external machines. An empty list is refused,
     lest it be taken for every node."""
     pod_selector: LabelSelector | None = None
-    """Nodes where pods with these labels run, in the session's namespace, when it starts. Only
-    those pods' apps are recorded."""
+    """Nodes where pods with these labels run, in the session's namespace. Only those
+    pods' apps are recorded."""
 
 
 class DataSource(Input):

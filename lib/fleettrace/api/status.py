@@ -43,6 +43,8 @@ class Artifact(Model):
     """Its size."""
     sha256: str
     """Its SHA-256, in hexadecimal."""
+    partial: bool | None = None
+    """True if the recording was cut short by a fault, such as the loss of its host."""
 
 
 class Condition(Model):

@@ -2,6 +2,6 @@
 
 RELAY_ROUTES = "/v1/routes"
 HOST_PROGRESS = "/v1/progress"
+HOST_JOB = "/v1/job"
 HOST_STOP = "/v1/stop"
 HOST_TIMELINE = "/v1/timeline"
-HEALTH = "/healthz"

@@ -9,6 +9,8 @@ from pydantic import ValidationError
 
 from fleettrace import control
 from fleettrace.control.routes import Route
+from fleettrace.ipc import tls
+from fleettrace.plan.job import Job
 from fleettrace.report import Progress
 from fleettrace.timeline import Batch
 
@@ -20,43 +22,64 @@ class ControlError(Exception):
 
 
 class ControlClient:
-    def __init__(self, token_file: Path) -> None:
-        self._token_file = token_file
+    def __init__(self, proof: Path | tls.Credentials | None = None) -> None:
+        """`proof` is the operator's credentials, or without TLS the bearer token's file."""
+        self._token_file = proof if isinstance(proof, Path) else None
+        self._context = proof.context(server=False) if isinstance(proof, tls.Credentials) else None
         self._http = aiohttp.ClientSession(
             # Without a limit, nodes that are down cannot make the others wait in line.
             connector=aiohttp.TCPConnector(limit=0, keepalive_timeout=5),
             timeout=aiohttp.ClientTimeout(total=_TIMEOUT),
         )
 
+    def renew(self, credentials: tls.Credentials) -> None:
+        self._context = credentials.context(server=False)
+
     async def aclose(self) -> None:
         await self._http.close()
 
     async def set_routes(self, relay: str, routes: Iterable[Route]) -> None:
         """Replace all the routes that the relay was given."""
-        body = {"routes": [route.to_json() for route in routes]}
-        await self._request("PUT", relay, control.RELAY_ROUTES, json=body)
+        body = {"routes": [route.to_json(secrets=True) for route in routes]}
+        await self._request("PUT", relay, tls.AGENT, control.RELAY_ROUTES, json=body)
 
     async def progress(self, host: str, session_uid: str) -> Progress:
-        body = await self._request("GET", host, control.HOST_PROGRESS, params={"uid": session_uid})
+        body = await self._ask_host("GET", host, session_uid, control.HOST_PROGRESS)
         try:
             return Progress.model_validate_json(body)
         except ValidationError as error:
             raise ControlError(f"{host} is not a host: {error.errors()[0]['msg']}") from error
 
     async def stop(self, host: str, session_uid: str) -> None:
-        await self._request("POST", host, control.HOST_STOP, params={"uid": session_uid})
+        await self._ask_host("POST", host, session_uid, control.HOST_STOP)
+
+    async def widen(self, host: str, job: Job) -> None:
+        await self._ask_host("PUT", host, job.session.uid, control.HOST_JOB, job.pack())
 
     async def tell(self, host: str, session_uid: str, batch: Batch) -> None:
-        query = {"uid": session_uid}
-        await self._request(
-            "POST", host, control.HOST_TIMELINE, params=query, data=batch.model_dump_json()
-        )
+        body = batch.model_dump_json()
+        await self._ask_host("POST", host, session_uid, control.HOST_TIMELINE, body)
 
-    async def _request(self, method: str, address: str, path: str, **options: Any) -> bytes:
-        headers = {"Authorization": f"Bearer {self._token_file.read_text().strip()}"}
+    async def _ask_host(
+        self, method: str, host: str, uid: str, path: str, body: str | None = None
+    ) -> bytes:
+        name = tls.host_name(uid)
+        return await self._request(method, host, name, path, params={"uid": uid}, data=body)
+
+    async def _request(
+        self, method: str, address: str, name: str, path: str, **options: Any
+    ) -> bytes:
+        if self._token_file:
+            url = f"http://{address}{path}"
+            options["headers"] = {"Authorization": f"Bearer {self._token_file.read_text().strip()}"}
+        elif self._context:
+            url = f"https://{address}{path}"
+            options |= {"ssl": self._context, "server_hostname": name}
+        else:
+            raise ControlError("the operator has no certificate yet")
         try:
             async with self._http.request(
-                method, f"http://{address}{path}", headers=headers, allow_redirects=False, **options
+                method, url, allow_redirects=False, **options
             ) as response:
                 body = await response.read()
         except (aiohttp.ClientError, TimeoutError) as error:

@@ -4,6 +4,10 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from fleettrace.ipc import addresses
+from fleettrace.ipc.tls import Credentials
+
+OUTSIDE = "(outside)"
+"""The gateway is the agent of this node, which stands for all external machines."""
 
 MAX_ROUTES = 64
 _LONGEST_TTL = 1 << 32
@@ -12,19 +16,24 @@ _LONGEST_TTL = 1 << 32
 @dataclass(frozen=True)
 class Route:
     id: str
+    """With TLS, the uid of the session that the host must prove to be for."""
     address: str
     ttl_seconds: float
     """The relay forgets the route after this long, so no tracing outlives a lost operator."""
     pods: frozenset[str] | None = None
     """The uids of the pods whose producers the host may have, besides the agent's. None is all."""
+    credentials: Credentials | None = None
+    machines: frozenset[str] | None = None
+    """Which of a gateway's machines follow it. None is all."""
 
-    def to_json(self) -> dict[str, Any]:
-        pods = None if self.pods is None else sorted(self.pods)
+    def to_json(self, *, secrets: bool) -> dict[str, Any]:
         return {
             "id": self.id,
             "address": self.address,
             "ttlSeconds": self.ttl_seconds,
-            "pods": pods,
+            "pods": None if self.pods is None else sorted(self.pods),
+            "machines": None if self.machines is None else sorted(self.machines),
+            "tls": self.credentials.files() if self.credentials and secrets else None,
         }
 
     @classmethod
@@ -44,13 +53,25 @@ class Route:
                     raise ValueError(f"address: {error}") from None
                 if is_unix:
                     raise ValueError(f"address: {address!r} is not HOST:PORT")
-                return cls(name, address, ttl, _pods(more.get("pods")))
+                pods, machines = (_names(it, more.get(it)) for it in ("pods", "machines"))
+                return cls(name, address, ttl, pods, _tls(more.get("tls")), machines)
         raise ValueError("a route needs id, address and ttlSeconds")
 
 
-def _pods(given: object) -> frozenset[str] | None:
+def _names(field: str, given: object) -> frozenset[str] | None:
     if given is None:
         return None
     if not isinstance(given, list) or not all(isinstance(it, str) for it in given):
-        raise ValueError("pods: expected a list of uids")
+        raise ValueError(f"{field}: expected a list of strings")
     return frozenset(given)
+
+
+def _tls(given: Any) -> Credentials | None:
+    if given is None:
+        return None
+    try:
+        credentials = Credentials.from_files(given)
+        credentials.context(server=False)
+    except (KeyError, TypeError, ValueError, OSError) as error:
+        raise ValueError(f"tls: expected ca.crt, tls.crt and tls.key as PEM: {error}") from None
+    return credentials

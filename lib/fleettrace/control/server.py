@@ -1,55 +1,76 @@
-"""Serving a control API, to callers that have the token."""
+"""Serving a control API, to the operator alone."""
 
 import argparse
 import contextlib
 import hmac
+import ssl
 from collections.abc import AsyncIterator, Iterable
 from pathlib import Path
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from fleettrace import control
-from fleettrace.ipc import sockets
+from fleettrace.ipc import sockets, tls
 
 
 def add_flags(flags: argparse.ArgumentParser, *, required: bool) -> None:
     flags.add_argument(
         "--control", metavar="SOCKET", required=required, help="serve the control API here"
     )
-    flags.add_argument(
+    guard = flags.add_mutually_exclusive_group(required=required)
+    guard.add_argument(
+        "--tls",
+        metavar="DIR",
+        type=_tls_context,
+        help="with ca.crt, tls.crt and tls.key; callers must show the operator's certificate",
+    )
+    guard.add_argument(
         "--token-file",
         metavar="FILE",
         type=Path,
-        required=required,
-        help="the bearer token that callers of the control API must show",
+        help="without TLS, the bearer token that callers must show",
     )
 
 
-@contextlib.asynccontextmanager
-async def serving(
-    name: str, token_file: Path, routes: Iterable[web.RouteDef]
-) -> AsyncIterator[None]:
+def _tls_context(directory: str) -> ssl.SSLContext:
+    try:
+        return tls.server_context(Path(directory))
+    except (OSError, ValueError) as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def serving(
+    args: argparse.Namespace, routes: Iterable[web.RouteDef]
+) -> contextlib.AbstractAsyncContextManager[None]:
+    """As the flags say."""
+
     @web.middleware
     async def authorize(request: web.Request, handler: Handler) -> web.StreamResponse:
-        if request.path != control.HEALTH:
+        if args.tls:
+            if tls.name_in(request.get_extra_info("peercert")) != tls.OPERATOR:
+                raise web.HTTPForbidden(text="the certificate is not the operator's")
+        else:
             # Read each time, since the Secret behind the file can change.
-            token = token_file.read_bytes().strip()
+            token = args.token_file.read_bytes().strip()
             shown = request.headers.get("Authorization", "").encode(errors="surrogateescape")
             if not token or not hmac.compare_digest(shown, b"Bearer " + token):
                 raise web.HTTPUnauthorized(text="the bearer token is missing or wrong")
         return await handler(request)
 
-    async def healthy(_: web.Request) -> web.Response:
-        return web.Response(text="ok")
-
     app = web.Application(middlewares=[authorize], client_max_size=4 << 20)
-    app.add_routes([web.get(control.HEALTH, healthy), *routes])
-    runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
+    app.add_routes(routes)
+    return running(app, args.control, args.tls)
+
+
+@contextlib.asynccontextmanager
+async def running(
+    app: web.Application, name: str, context: ssl.SSLContext | None = None
+) -> AsyncIterator[None]:
+    runner = web.AppRunner(app, access_log=None, shutdown_timeout=1, keepalive_timeout=30)
     with sockets.listening(name) as listener:
         await runner.setup()
         try:
-            await web.SockSite(runner, listener).start()
+            await web.SockSite(runner, listener, ssl_context=context).start()
             yield
         finally:
             await runner.cleanup()

@@ -7,6 +7,7 @@ socket channel drives its socket itself.
 import abc
 import array
 import asyncio
+import contextlib
 import logging
 import os
 import socket
@@ -22,8 +23,9 @@ from fleettrace.ipc.framing import Decoder, ProtocolError, prefixed
 log = logging.getLogger(__name__)
 
 MAX_BACKLOG = 4 << 20
-_READ_SIZE = 256 << 10
+READ_SIZE = 256 << 10
 _FD_SPACE = socket.CMSG_LEN(array.array("i").itemsize)
+_TCP_RTO_MAX_MS = 44
 _CREDENTIALS = struct.Struct("iii")  # Signed, as Perfetto's pid and uid fields are.
 
 
@@ -34,6 +36,8 @@ class Channel(abc.ABC):
         self.close_reason = ""
         self.credentials: tuple[int, int] | None = None
         """The peer's pid and uid as the kernel tells them. Only a UNIX socket has these."""
+        self.identity: str | None = None
+        """Who the peer's certificate says that it is."""
         self._close_callbacks: list[Callable[[Any], None]] = []
 
     @abc.abstractmethod
@@ -47,6 +51,14 @@ class Channel(abc.ABC):
 
     async def drained(self) -> None:  # noqa: B027 - only a socket of its own can tell
         """Wait until the kernel has all that was sent, or the channel is closed."""
+
+    @property
+    def silence(self) -> float:
+        """Seconds since a link that is overdue was last heard. Only a link outlives a cut."""
+        return 0.0
+
+    async def caught_up(self, patience: float) -> None:  # noqa: B027 - likewise
+        """Wait out a link's cut and its queues, until it has been silent for `patience`."""
 
     @abc.abstractmethod
     def _release(self) -> None: ...
@@ -93,6 +105,7 @@ class SocketChannel(Channel):
         super().__init__()
         self.decoder = Decoder()
         self.max_backlog = MAX_BACKLOG
+        self.on_drained: Callable[[], None] = lambda: None
         self._sock = sock
         self._loop = asyncio.get_running_loop()
         self._outbox: deque[tuple[memoryview, int | None]] = deque()
@@ -114,9 +127,12 @@ class SocketChannel(Channel):
         return self._backlog
 
     def send(self, message: bytes, fd: int | None = None) -> None:
+        self.send_prefixed(prefixed(message), fd)
+
+    def send_prefixed(self, message: bytes, fd: int | None = None) -> None:
         if self.closed.is_set():
             return
-        data = memoryview(prefixed(message))
+        data = memoryview(message)
         self._outbox.append((data, None if fd is None else os.dup(fd)))
         self._backlog += len(data)
         if self._idle.is_set():
@@ -135,19 +151,27 @@ class SocketChannel(Channel):
         """Close the socket without a word to the event loop, which is another process's."""
         self._sock.close()
 
+    def _writable(self) -> None:
+        self._write()
+        if not self._backlog:
+            self.on_drained()
+
+    def _transmit(self, data: memoryview, fd: int | None) -> int:
+        if fd is None:
+            return self._sock.send(data, socket.MSG_NOSIGNAL)
+        sent = socket.send_fds(self._sock, [data], [fd], socket.MSG_NOSIGNAL)
+        os.close(fd)
+        return sent
+
     def _write(self) -> None:
         while self._outbox:
             data, fd = self._outbox[0]
             try:
-                if fd is None:
-                    sent = self._sock.send(data, socket.MSG_NOSIGNAL)
-                else:
-                    sent = socket.send_fds(self._sock, [data], [fd], socket.MSG_NOSIGNAL)
-                    os.close(fd)
+                sent = self._transmit(data, fd)
             except BlockingIOError:
                 if self._idle.is_set():
                     self._idle.clear()
-                    self._loop.add_writer(self._sock, self._write)
+                    self._loop.add_writer(self._sock, self._writable)
                 return
             except OSError:
                 # The peer is gone, but its last words may be unread. Reading finds the end.
@@ -169,21 +193,23 @@ class SocketChannel(Channel):
             self._loop.remove_writer(self._sock)
             self._idle.set()
 
-    def _read(self) -> None:
-        try:
-            data, ancillary, _, _ = self._sock.recvmsg(
-                _READ_SIZE, _FD_SPACE, socket.MSG_CMSG_CLOEXEC
-            )
-        except BlockingIOError:
-            return
-        except OSError as error:
-            self.close(error.strerror or str(error))
-            return
+    def _receive(self) -> bytes:
+        data, ancillary, _, _ = self._sock.recvmsg(READ_SIZE, _FD_SPACE, socket.MSG_CMSG_CLOEXEC)
         for level, kind, payload in ancillary:
             if (level, kind) == (socket.SOL_SOCKET, socket.SCM_RIGHTS):
                 for fd in array.array("i", payload):
                     self._drop_received_fd()
                     self._received_fd = fd
+        return data
+
+    def _read(self) -> None:
+        try:
+            data = self._receive()
+        except BlockingIOError:
+            return
+        except OSError as error:
+            self.close(error.strerror or str(error))
+            return
         if not data:
             self.close("the peer closed the connection")
             return
@@ -202,6 +228,7 @@ class SocketChannel(Channel):
         self._loop.remove_reader(self._sock)
         self._empty_outbox()
         self._drop_received_fd()
+        self.on_drained = lambda: None
         self._sock.close()
 
 
@@ -212,3 +239,6 @@ def _tune_tcp(sock: socket.socket) -> None:
     sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, 5)
     sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPINTVL, 5)
     sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, 20_000)
+    # Where the kernel has it (6.15), a short cut is over within a second of its end.
+    with contextlib.suppress(OSError):
+        sock.setsockopt(socket.IPPROTO_TCP, _TCP_RTO_MAX_MS, 1000)

@@ -56,12 +56,20 @@ class Client:
         return request_id
 
     async def exchange(
-        self, timeout: float = CALL_TIMEOUT, fd: int | None = None, **body: Any
+        self,
+        timeout: float = CALL_TIMEOUT,
+        fd: int | None = None,
+        first: _Listener = lambda frame: None,
+        **body: Any,
     ) -> frame_pb2.Frame:
         answer: asyncio.Future[frame_pb2.Frame | None] = asyncio.Future()
-        request_id = self.request(
-            lambda it: None if answer.done() else answer.set_result(it), fd, **body
-        )
+
+        def listen(frame: frame_pb2.Frame | None) -> None:
+            if not answer.done():
+                answer.set_result(frame)
+                first(frame)
+
+        request_id = self.request(listen, fd, **body)
         try:
             async with asyncio.timeout(timeout):
                 frame = None if self.channel.closed.is_set() else await answer
@@ -105,8 +113,16 @@ class Proxy:
         *,
         timeout: float = CALL_TIMEOUT,
         fd: int | None = None,
+        first: Callable[[_Result], None] | None = None,
     ) -> _Result:
-        frame = await self._client.exchange(timeout, fd, invoke=self._invoke(method, argument))
+        """`first` gets the result before the next frame is read."""
+
+        def peek(frame: frame_pb2.Frame | None) -> None:
+            if first and frame is not None and frame.reply.success:
+                first(result.FromString(frame.reply.result))
+
+        invoke = self._invoke(method, argument)
+        frame = await self._client.exchange(timeout, fd, peek, invoke=invoke)
         if not frame.reply.success:
             raise CallError(f"the server rejected {method}")
         return result.FromString(frame.reply.result)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from fleettrace.ipc.framing import MAX_PAYLOAD
 from fleettrace.wire.producer_pb2 import Commit
 
-ROUTED_FIELDS = ("chunks", "patches", "losses", "shortfalls", "flow_ends")
+ROUTED_FIELDS = ("gaps", "chunks", "patches", "losses", "shortfalls", "flow_ends")
 """The lists of a Commit, in their order. Each entry names its target_buffer."""
 
 _FIELD_OVERHEAD = 8

@@ -9,6 +9,7 @@ import logging
 import os
 import time
 from collections.abc import Container, Iterable
+from dataclasses import dataclass
 
 from fleettrace.ipc import threads
 from fleettrace.ipc.channels import Channel
@@ -22,15 +23,35 @@ log = logging.getLogger(__name__)
 
 SERVICE = "ProducerPort"
 MAX_SOURCES = 256
+MAX_NODE_PRODUCERS = 1024
+MAX_NODE_SOURCES = 4096
+MAX_NODE_DESCRIPTORS = 16 << 20
 MAX_TRIGGERS = 256
 MAX_THREADS = 10_000
 
 _THREADS_LAST = 0.05
 
 
+@dataclass
+class Quota:
+    """What one machine's producers hold together."""
+
+    producers: int = 0
+    sources: int = 0
+    descriptor_bytes: int = 0
+
+    def count(self, source: wire.Descriptor, sign: int) -> None:
+        self.sources += sign
+        self.descriptor_bytes += sign * source.ByteSize()
+
+
 class ProducerPort(Port, abc.ABC):
-    def __init__(self, channel: Channel, peer: Peer) -> None:
+    def __init__(self, channel: Channel, peer: Peer, quota: Quota) -> None:
+        if quota.producers >= MAX_NODE_PRODUCERS:
+            raise ProtocolError(f"a machine may have {MAX_NODE_PRODUCERS} producers")
         super().__init__(channel, peer)
+        quota.producers += 1
+        self._quota = quota
         self.hello = wire.Hello()
         self.sources: list[wire.Descriptor] = []
         self.writers: dict[int, int] = {}
@@ -138,6 +159,9 @@ class ProducerPort(Port, abc.ABC):
             if self.ready:
                 self.departed()
         finally:
+            self._quota.producers -= 1
+            for source in self.sources:
+                self._quota.count(source, -1)
             if self._memory:
                 self._memory.close()
                 self._memory = None
@@ -186,6 +210,7 @@ class ProducerPort(Port, abc.ABC):
             call.reply(wire.Registered(error=error))
             return
         self.sources.append(source)
+        self._quota.count(source, 1)
         call.reply()
         if self.ready:
             self.source_registered(source)
@@ -197,15 +222,29 @@ class ProducerPort(Port, abc.ABC):
             return "a data source needs a name"
         if len(self.sources) >= MAX_SOURCES:
             return f"{source.name} is refused: a producer may have {MAX_SOURCES} data sources"
+        if self._quota.sources >= MAX_NODE_SOURCES:
+            return f"{source.name} is refused: a machine may have {MAX_NODE_SOURCES} data sources"
+        if self._is_too_large(source):
+            return (
+                f"{source.name} is refused: a machine's data sources may take "
+                f"{MAX_NODE_DESCRIPTORS} bytes to describe"
+            )
         if source.id and any(other.id == source.id for other in self.sources):
             return f"{source.name} is refused: the id {source.id} is in use"
         return None
 
+    def _is_too_large(self, source: wire.Descriptor) -> bool:
+        return self._quota.descriptor_bytes + source.ByteSize() > MAX_NODE_DESCRIPTORS
+
     @method("UpdateDataSource", wire.Registration)
     def _update(self, registration: wire.Registration, call: Call) -> None:
         new = registration.source
+        if self._is_too_large(new):
+            call.reject()
+            return
         for source in self.sources:
             if new.id and (source.id, source.name) == (new.id, new.name):
+                self._quota.descriptor_bytes += new.ByteSize() - source.ByteSize()
                 source.CopyFrom(new)
                 self.source_updated(source)
         call.reply()
@@ -214,7 +253,7 @@ class ProducerPort(Port, abc.ABC):
     def _unregister(self, unregistration: wire.Unregistration, call: Call) -> None:
         for index, source in enumerate(self.sources):
             if source.name == unregistration.name:
-                del self.sources[index]
+                self._quota.count(self.sources.pop(index), -1)
                 self.source_unregistered(source)
                 break
         call.reply()

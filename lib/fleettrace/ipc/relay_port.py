@@ -1,11 +1,13 @@
 """The serving end of RelayPort: a relay describes its machine, and has its clocks read."""
 
 import abc
+import asyncio
 
-from fleettrace import clocks
-from fleettrace.clocks import Exchange, Reading
+from fleettrace import clocks, waiting
+from fleettrace.clocks import BOOTTIME, Bounds, Snapshot, Sync
 from fleettrace.ipc.channels import Channel
 from fleettrace.ipc.framing import ProtocolError
+from fleettrace.ipc.link import Stream
 from fleettrace.ipc.server import Call, Peer, Port, method
 from fleettrace.wire import relay_pb2 as wire
 
@@ -13,19 +15,33 @@ SERVICE = "RelayPort"
 
 _MAX_SYSTEM_INFO = 4 << 10
 _MAX_CLOCKS = 16
-_MAX_READING = 1 << 62
+_MAX_READING = 1 << 61
+_MEASURING_TIME = 0.9
 
 
 class RelayPort(Port, abc.ABC):
     def __init__(self, channel: Channel, peer: Peer) -> None:
         super().__init__(channel, peer)
-        self._ping: Reading | None = None
+        self.link = channel.link if isinstance(channel, Stream) else None
+        self._ping: tuple[int, int] | None = None
+        """The remote boot clock as a PING was sent, and this one as it arrived."""
+        self._reading: wire.ClockReading | None = None
+        self._measuring: asyncio.Task[None] | None = None
 
     @abc.abstractmethod
     def introduced(self, system_info: wire.SystemInfo) -> None: ...
 
     @abc.abstractmethod
-    def exchanged(self, exchange: Exchange) -> None: ...
+    def synced(self, sync: Sync) -> None: ...
+
+    async def measure(self, budget: float, *, insist: bool = False) -> bool:
+        """Only over a link can this side do so whenever it likes."""
+        if not (self.link and (reading := self._reading)):
+            return False
+        found = await self.link.pinger.measure(budget, insist=insist)
+        if found and abs(found.offset + reading.skew_ns) < _MAX_READING:
+            self._conclude(found, reading, reading.skew_ns)
+        return found is not None
 
     @method("InitRelay", wire.Introduction)
     def _introduce(self, introduction: wire.Introduction, call: Call) -> None:
@@ -35,16 +51,37 @@ class RelayPort(Port, abc.ABC):
         call.reply()
 
     @method("SyncClock", wire.ClockReading)
-    def _sync_clock(self, message: wire.ClockReading, call: Call) -> None:
-        own = clocks.snapshot()
+    def _sync_clock(self, reading: wire.ClockReading, call: Call) -> None:
+        arrived = clocks.now()
         call.reply()
-        theirs = message.clocks[:_MAX_CLOCKS]
-        remote = {it.clock_id: it.timestamp for it in theirs if it.timestamp < _MAX_READING}
-        if clocks.BOOTTIME not in remote:
+        if (sent := _snapshot(reading).get(BOOTTIME)) is None:
             return
-        if message.phase == wire.ClockReading.PING:
-            self._ping = Reading(remote, own)
+        if reading.phase == wire.ClockReading.PING:
+            self._ping = (sent, arrived)
         elif self._ping:
-            error = min(message.error_ns, _MAX_READING)
-            self.exchanged(Exchange(self._ping, Reading(remote, own), error))
-            self._ping = None
+            (ping_sent, ping_arrived), self._ping = self._ping, None
+            low = max(ping_sent - ping_arrived, sent - arrived)
+            self._conclude(Bounds(low, sent - ping_arrived), reading)
+
+    @method("MeasureClock", wire.ClockReading)
+    def _measure_clock(self, reading: wire.ClockReading, call: Call) -> None:
+        async def answer() -> None:
+            if await self.measure(_MEASURING_TIME, insist=True):
+                call.reply()
+            else:
+                call.reject()
+
+        if BOOTTIME not in _snapshot(reading) or (self._measuring and not self._measuring.done()):
+            call.reject()
+            return
+        self._reading = reading
+        self._measuring = waiting.spawn(answer())
+
+    def _conclude(self, found: Bounds, reading: wire.ClockReading, skew: int = 0) -> None:
+        bounds = found.moved(skew, min(reading.error_ns, _MAX_READING))
+        self.synced(Sync.of(bounds, _snapshot(reading), clocks.snapshot()))
+
+
+def _snapshot(reading: wire.ClockReading) -> Snapshot:
+    theirs = reading.clocks[:_MAX_CLOCKS]
+    return {it.clock_id: it.timestamp for it in theirs if it.timestamp < _MAX_READING}

@@ -7,9 +7,10 @@ import grp
 import logging
 import os
 import socket
-from collections.abc import Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from pathlib import Path
 
+from fleettrace import waiting
 from fleettrace.ipc import addresses
 from fleettrace.ipc.addresses import AddressError
 from fleettrace.ipc.channels import SocketChannel
@@ -19,20 +20,40 @@ log = logging.getLogger(__name__)
 CONNECT_TIMEOUT = 3.0
 MAX_CONNECTIONS = 8192
 _ACCEPT_PAUSE = 0.5
+_OVERLAP = 0.4
 
 
 async def connect(name: str) -> SocketChannel:
     """Raises OSError, of which a time-out is one, when nobody answers."""
+    return SocketChannel(await dial(name))
+
+
+async def dial(name: str) -> socket.socket:
+    """Attempts overlap: TCP repeats a lost one only after a second, and then ever more slowly."""
     address = addresses.parse(name)
+    attempts: list[asyncio.Task[socket.socket]] = []
+    try:
+        async with asyncio.timeout(CONNECT_TIMEOUT):
+            while not (done := [it for it in attempts if it.done()]):
+                attempts.append(asyncio.create_task(_attempt(address)))
+                await asyncio.wait(attempts, timeout=_OVERLAP, return_when=asyncio.FIRST_COMPLETED)
+        attempts.remove(done[0])
+        return done[0].result()
+    finally:
+        for loser in attempts:
+            if not loser.cancel() and not loser.cancelled() and not loser.exception():
+                loser.result().close()
+
+
+async def _attempt(address: addresses.Address) -> socket.socket:
     sock = socket.socket(address.family)
     try:
         sock.setblocking(False)
-        async with asyncio.timeout(CONNECT_TIMEOUT):
-            await asyncio.get_running_loop().sock_connect(sock, address.target)
+        await asyncio.get_running_loop().sock_connect(sock, address.target)
     except BaseException:
         sock.close()
         raise
-    return SocketChannel(sock)
+    return sock
 
 
 @contextlib.contextmanager
@@ -98,27 +119,42 @@ def set_permissions(name: str, group: str, mode: str) -> None:
 
 
 @contextlib.contextmanager
-def serving(name: str, accept: Callable[[SocketChannel], object]) -> Iterator[None]:
+def serving(
+    name: str,
+    accept: Callable[[SocketChannel], object],
+    secure: Callable[[socket.socket], Awaitable[SocketChannel]] | None = None,
+) -> Iterator[None]:
     """Hand each connection to `accept`, and close those that remain at the end."""
     channels: set[SocketChannel] = set()
+    handshakes: set[asyncio.Task[None]] = set()
+
+    def keep(channel: SocketChannel) -> None:
+        channels.add(channel)
+        channel.when_closed(channels.discard)
+        accept(channel)
+
+    async def shake_hands(handshake: Awaitable[SocketChannel], peer: object) -> None:
+        try:
+            keep(await handshake)
+        except OSError as error:
+            log.warning("refused %s on %s: %s", peer, name, str(error) or "it was too slow")
 
     async def accept_all(listener: socket.socket) -> None:
         loop = asyncio.get_running_loop()
         while True:
             try:
-                sock, _ = await loop.sock_accept(listener)
+                sock, peer = await loop.sock_accept(listener)
             except OSError as error:
                 log.warning("cannot accept on %s: %s", name, error)
                 await asyncio.sleep(_ACCEPT_PAUSE)
                 continue
-            if len(channels) >= MAX_CONNECTIONS:
-                log.warning("refused a connection on %s: %d are open", name, len(channels))
+            if len(channels) + len(handshakes) >= MAX_CONNECTIONS:
+                log.warning("refused a connection on %s: %d are open", name, MAX_CONNECTIONS)
                 sock.close()
-                continue
-            channel = SocketChannel(sock)
-            channels.add(channel)
-            channel.when_closed(channels.discard)
-            accept(channel)
+            elif secure:
+                waiting.spawn(shake_hands(secure(sock), peer), among=handshakes)
+            else:
+                keep(SocketChannel(sock))
 
     with listening(name) as listener:
         task = asyncio.create_task(accept_all(listener))
@@ -126,6 +162,7 @@ def serving(name: str, accept: Callable[[SocketChannel], object]) -> Iterator[No
             yield
         finally:
             asyncio.get_running_loop().remove_reader(listener)
-            task.cancel()
+            for unfinished in (task, *handshakes):
+                unfinished.cancel()
             for channel in list(channels):
                 channel.close("shutting down")

@@ -2,10 +2,11 @@
 
 from fleettrace import configs
 from fleettrace.api import scalars
-from fleettrace.api.base import Model, SpecError
+from fleettrace.api.base import SpecError
 from fleettrace.api.spec import DEFAULT_DURATION, Spec
 from fleettrace.messages import TraceConfig
 from fleettrace.plan import sources
+from fleettrace.plan.limits import Limits, over_limit
 from fleettrace.plan.nodes import Selection
 
 LONGEST_STOP = 120
@@ -17,10 +18,6 @@ _LONGEST_DURATION_MS = (1 << 32) - 1
 _STREAM_FLUSH_MS = 2000
 _STREAM_WRITE_MS = 1000
 _RING_REFRESH_MS = 5000
-
-
-class Limits(Model):
-    max_duration: scalars.Duration = "1h"
 
 
 def trace_config(
@@ -38,6 +35,7 @@ def trace_config(
     config.duration_ms = _duration_ms(spec, config, limits)
     most = _within(spec.max_size, _FILE_SIZES, "spec.maxSize")
     config.max_file_size_bytes = min(most, config.max_file_size_bytes or most)
+    limits.check(config, from_text=bool(spec.trace_config))
     config.ClearField("trace_all_machines")
     config.ClearField("compression")
     config.ClearField("compression_type")
@@ -76,11 +74,8 @@ def _duration_ms(spec: Spec, config: TraceConfig, limits: Limits) -> int:
         wanted = round(scalars.seconds(spec.duration or DEFAULT_DURATION) * 1000)
     longest = min(scalars.seconds(limits.max_duration) * 1000, _LONGEST_DURATION_MS)
     if wanted > longest:
-        raise SpecError(
-            f"{field}: {scalars.show_duration(wanted / 1000)} is over the limit of "
-            f"{scalars.show_duration(longest / 1000)} (the chart's limits.maxDuration)",
-            "OverLimit",
-        )
+        shown = (scalars.show_duration(it / 1000) for it in (wanted, longest))
+        raise over_limit(field, next(shown), next(shown), "maxDuration")
     if wanted < 1:
         raise SpecError(f"{field}: it must be at least 1ms")
     return wanted
@@ -96,8 +91,10 @@ def _within(size: int | str, bounds: tuple[int, int], field: str) -> int:
 
 def _stream(config: TraceConfig) -> None:
     config.write_into_file = True
-    config.file_write_period_ms = config.file_write_period_ms or _STREAM_WRITE_MS
-    config.flush_period_ms = config.flush_period_ms or _STREAM_FLUSH_MS
+    # No slower than this, so that little is lost with a host.
+    write_ms, flush_ms = config.file_write_period_ms, config.flush_period_ms
+    config.file_write_period_ms = min(write_ms or _STREAM_WRITE_MS, _STREAM_WRITE_MS)
+    config.flush_period_ms = min(flush_ms or _STREAM_FLUSH_MS, _STREAM_FLUSH_MS)
     # The buffers only pass data on, and Trace Processor warns of DISCARD in a streamed trace.
     for buffer in config.buffers:
         buffer.fill_policy = TraceConfig.BufferConfig.RING_BUFFER

@@ -14,7 +14,7 @@ NO_NODES = "NoNodes"
 
 
 class Selection(Protocol):
-    """No list of names is ever empty: to Perfetto, an empty filter does not mean no machine."""
+    """A host must get no empty list: to Perfetto, an empty filter does not mean no machine."""
 
     @property
     def names(self) -> list[str]: ...
@@ -26,9 +26,17 @@ class Selection(Protocol):
 
 class SelectedNodes:
     def __init__(
-        self, target: Target, nodes: Mapping[str, Labels], pod_nodes: Collection[str] = ()
+        self,
+        target: Target,
+        nodes: Mapping[str, Labels],
+        pod_nodes: Collection[str] = (),
+        strict: bool = True,
     ) -> None:
-        """`pod_nodes` are the nodes that run the pods of the target's podSelector."""
+        """`pod_nodes` run the pods of the target's podSelector.
+
+        Without `strict` a source may be for no node, which will do for finding nodes that join.
+        """
+        self._strict = strict
         self.problems: list[Problem] = []
         self._nodes = dict(sorted(nodes.items()))
         linux = [
@@ -42,7 +50,8 @@ class SelectedNodes:
             why = str(self.problems[0]) if self.problems else ""
             self._keep(target.node_names, f"spec.target.nodeNames: {why}")
         if target.node_selector:
-            self._keep(self.matching(target.node_selector, "spec.target.nodeSelector"), "")
+            field = "spec.target.nodeSelector"
+            self._keep(self.matching(target.node_selector, field), f"{field}: it matches no node")
         if target.pod_selector:
             self._keep(
                 pod_nodes,
@@ -56,12 +65,12 @@ class SelectedNodes:
 
     def matching(self, selector: LabelSelector, field: str) -> list[str]:
         names = [name for name, labels in self._nodes.items() if selector.matches(labels)]
-        if not names:
+        if self._strict and not names:
             raise SpecError(f"{field}: '{selector}' does not match {self._these()}", NO_NODES)
         return names
 
     def named(self, names: Sequence[str], field: str) -> list[str]:
-        if found := sorted(self._nodes.keys() & names):
+        if (found := sorted(self._nodes.keys() & names)) or not self._strict:
             return found
         raise SpecError(f"{field}: it does not name {self._these()}", NO_NODES)
 

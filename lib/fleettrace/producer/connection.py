@@ -209,7 +209,7 @@ class _Connection:
     def _submit(self, commit: wire.Commit) -> None:
         if commit.flow_ends and self._port.channel.backlog > _LONGEST_BACKLOG:
             buffer, count = commit.flow_ends[0].target_buffer, len(commit.flow_ends)
-            cause = wire.Commit.Loss.PRODUCER_FULL
+            cause = wire.Commit.Loss.FLOW_ENDS
             commit = wire.Commit(
                 losses=[wire.Commit.Loss(target_buffer=buffer, cause=cause, count=count)]
             )

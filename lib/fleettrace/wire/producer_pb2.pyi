@@ -114,7 +114,7 @@ class Triggers(_message.Message):
     def __init__(self, names: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Commit(_message.Message):
-    __slots__ = ("chunks", "patches", "flush_id", "losses", "shortfalls", "flow_ends")
+    __slots__ = ("chunks", "patches", "flush_id", "losses", "shortfalls", "flow_ends", "gaps")
     class Chunk(_message.Message):
         __slots__ = ("page", "index", "target_buffer", "data", "incomplete", "capacity")
         PAGE_FIELD_NUMBER: _ClassVar[int]
@@ -158,10 +158,12 @@ class Commit(_message.Message):
             RELAY_FULL: _ClassVar[Commit.Loss.Cause]
             KERNEL_FULL: _ClassVar[Commit.Loss.Cause]
             UNREADABLE: _ClassVar[Commit.Loss.Cause]
+            FLOW_ENDS: _ClassVar[Commit.Loss.Cause]
         PRODUCER_FULL: Commit.Loss.Cause
         RELAY_FULL: Commit.Loss.Cause
         KERNEL_FULL: Commit.Loss.Cause
         UNREADABLE: Commit.Loss.Cause
+        FLOW_ENDS: Commit.Loss.Cause
         TARGET_BUFFER_FIELD_NUMBER: _ClassVar[int]
         CAUSE_FIELD_NUMBER: _ClassVar[int]
         COUNT_FIELD_NUMBER: _ClassVar[int]
@@ -171,6 +173,21 @@ class Commit(_message.Message):
         count: int
         size: int
         def __init__(self, target_buffer: _Optional[int] = ..., cause: _Optional[_Union[Commit.Loss.Cause, str]] = ..., count: _Optional[int] = ..., size: _Optional[int] = ...) -> None: ...
+    class Gap(_message.Message):
+        __slots__ = ("target_buffer", "writer_id", "first_chunk_id", "chunks", "packets", "size")
+        TARGET_BUFFER_FIELD_NUMBER: _ClassVar[int]
+        WRITER_ID_FIELD_NUMBER: _ClassVar[int]
+        FIRST_CHUNK_ID_FIELD_NUMBER: _ClassVar[int]
+        CHUNKS_FIELD_NUMBER: _ClassVar[int]
+        PACKETS_FIELD_NUMBER: _ClassVar[int]
+        SIZE_FIELD_NUMBER: _ClassVar[int]
+        target_buffer: int
+        writer_id: int
+        first_chunk_id: int
+        chunks: int
+        packets: int
+        size: int
+        def __init__(self, target_buffer: _Optional[int] = ..., writer_id: _Optional[int] = ..., first_chunk_id: _Optional[int] = ..., chunks: _Optional[int] = ..., packets: _Optional[int] = ..., size: _Optional[int] = ...) -> None: ...
     class Shortfall(_message.Message):
         __slots__ = ("target_buffer", "message")
         TARGET_BUFFER_FIELD_NUMBER: _ClassVar[int]
@@ -197,23 +214,27 @@ class Commit(_message.Message):
     LOSSES_FIELD_NUMBER: _ClassVar[int]
     SHORTFALLS_FIELD_NUMBER: _ClassVar[int]
     FLOW_ENDS_FIELD_NUMBER: _ClassVar[int]
+    GAPS_FIELD_NUMBER: _ClassVar[int]
     chunks: _containers.RepeatedCompositeFieldContainer[Commit.Chunk]
     patches: _containers.RepeatedCompositeFieldContainer[Commit.Patches]
     flush_id: int
     losses: _containers.RepeatedCompositeFieldContainer[Commit.Loss]
     shortfalls: _containers.RepeatedCompositeFieldContainer[Commit.Shortfall]
     flow_ends: _containers.RepeatedCompositeFieldContainer[Commit.FlowEnd]
-    def __init__(self, chunks: _Optional[_Iterable[_Union[Commit.Chunk, _Mapping]]] = ..., patches: _Optional[_Iterable[_Union[Commit.Patches, _Mapping]]] = ..., flush_id: _Optional[int] = ..., losses: _Optional[_Iterable[_Union[Commit.Loss, _Mapping]]] = ..., shortfalls: _Optional[_Iterable[_Union[Commit.Shortfall, _Mapping]]] = ..., flow_ends: _Optional[_Iterable[_Union[Commit.FlowEnd, _Mapping]]] = ...) -> None: ...
+    gaps: _containers.RepeatedCompositeFieldContainer[Commit.Gap]
+    def __init__(self, chunks: _Optional[_Iterable[_Union[Commit.Chunk, _Mapping]]] = ..., patches: _Optional[_Iterable[_Union[Commit.Patches, _Mapping]]] = ..., flush_id: _Optional[int] = ..., losses: _Optional[_Iterable[_Union[Commit.Loss, _Mapping]]] = ..., shortfalls: _Optional[_Iterable[_Union[Commit.Shortfall, _Mapping]]] = ..., flow_ends: _Optional[_Iterable[_Union[Commit.FlowEnd, _Mapping]]] = ..., gaps: _Optional[_Iterable[_Union[Commit.Gap, _Mapping]]] = ...) -> None: ...
 
 class Command(_message.Message):
     __slots__ = ("start", "stop", "memory", "flush", "setup", "clear_incremental_state")
     class Instance(_message.Message):
-        __slots__ = ("instance_id", "config")
+        __slots__ = ("instance_id", "config", "remaining_ms")
         INSTANCE_ID_FIELD_NUMBER: _ClassVar[int]
         CONFIG_FIELD_NUMBER: _ClassVar[int]
+        REMAINING_MS_FIELD_NUMBER: _ClassVar[int]
         instance_id: int
         config: SourceConfig
-        def __init__(self, instance_id: _Optional[int] = ..., config: _Optional[_Union[SourceConfig, _Mapping]] = ...) -> None: ...
+        remaining_ms: int
+        def __init__(self, instance_id: _Optional[int] = ..., config: _Optional[_Union[SourceConfig, _Mapping]] = ..., remaining_ms: _Optional[int] = ...) -> None: ...
     class Memory(_message.Message):
         __slots__ = ("page_size_kb",)
         PAGE_SIZE_KB_FIELD_NUMBER: _ClassVar[int]

@@ -43,7 +43,7 @@ class Introduction(_message.Message):
     def __init__(self, system_info: _Optional[_Union[SystemInfo, _Mapping]] = ...) -> None: ...
 
 class ClockReading(_message.Message):
-    __slots__ = ("phase", "clocks", "error_ns")
+    __slots__ = ("phase", "clocks", "error_ns", "skew_ns")
     class Phase(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
         __slots__ = ()
         PING: _ClassVar[ClockReading.Phase]
@@ -60,13 +60,27 @@ class ClockReading(_message.Message):
     PHASE_FIELD_NUMBER: _ClassVar[int]
     CLOCKS_FIELD_NUMBER: _ClassVar[int]
     ERROR_NS_FIELD_NUMBER: _ClassVar[int]
+    SKEW_NS_FIELD_NUMBER: _ClassVar[int]
     phase: ClockReading.Phase
     clocks: _containers.RepeatedCompositeFieldContainer[ClockReading.Clock]
     error_ns: int
-    def __init__(self, phase: _Optional[_Union[ClockReading.Phase, str]] = ..., clocks: _Optional[_Iterable[_Union[ClockReading.Clock, _Mapping]]] = ..., error_ns: _Optional[int] = ...) -> None: ...
+    skew_ns: int
+    def __init__(self, phase: _Optional[_Union[ClockReading.Phase, str]] = ..., clocks: _Optional[_Iterable[_Union[ClockReading.Clock, _Mapping]]] = ..., error_ns: _Optional[int] = ..., skew_ns: _Optional[int] = ...) -> None: ...
 
 class LinkOffer(_message.Message):
-    __slots__ = ("version",)
+    __slots__ = ("version", "id", "attempt", "received")
     VERSION_FIELD_NUMBER: _ClassVar[int]
+    ID_FIELD_NUMBER: _ClassVar[int]
+    ATTEMPT_FIELD_NUMBER: _ClassVar[int]
+    RECEIVED_FIELD_NUMBER: _ClassVar[int]
     version: int
-    def __init__(self, version: _Optional[int] = ...) -> None: ...
+    id: bytes
+    attempt: int
+    received: int
+    def __init__(self, version: _Optional[int] = ..., id: _Optional[bytes] = ..., attempt: _Optional[int] = ..., received: _Optional[int] = ...) -> None: ...
+
+class LinkAnswer(_message.Message):
+    __slots__ = ("received",)
+    RECEIVED_FIELD_NUMBER: _ClassVar[int]
+    received: int
+    def __init__(self, received: _Optional[int] = ...) -> None: ...

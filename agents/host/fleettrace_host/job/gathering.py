@@ -5,6 +5,7 @@ import time
 from collections import defaultdict
 
 from fleettrace import timeline, waiting
+from fleettrace.api import scalars
 from fleettrace.plan.job import Job
 from fleettrace_host.dispatch import Dispatch
 from fleettrace_host.machines import HOST_ID
@@ -18,13 +19,20 @@ _RECHECK = 0.25
 
 class Gathering:
     def __init__(self, service: Service, job: Job) -> None:
-        dispatch = Dispatch(job.config)
-        self.wanted = {node: dispatch.sources_for(node) - {timeline.SOURCE} for node in job.nodes}
+        self.wanted = _wanted(job)
         self.offered: defaultdict[str, set[str]] = defaultdict(set)
         """Every data source that each node has registered so far."""
         self.waiting_for = list(job.nodes)
+        self.joined: dict[str, float] = {}
+        """The nodes that were selected later, and when each should record by."""
         self._service = service
         self._last_change: dict[str, float] = {}
+
+    def widen(self, job: Job) -> None:
+        wanted = _wanted(job)
+        due = time.monotonic() + scalars.seconds(job.timeouts.node_start)
+        self.joined |= dict.fromkeys(wanted.keys() - self.wanted.keys(), due)
+        self.wanted = wanted
 
     async def wait(self, timeout: float, *interruptions: asyncio.Event) -> None:
         deadline = time.monotonic() + timeout
@@ -51,3 +59,8 @@ class Gathering:
             self.wanted[node] <= self.offered[node]
             or time.monotonic() - self._last_change[node] >= _PATIENCE
         )
+
+
+def _wanted(job: Job) -> dict[str, set[str]]:
+    dispatch = Dispatch(job.config)
+    return {node: dispatch.sources_for(node) - {timeline.SOURCE} for node in job.nodes}

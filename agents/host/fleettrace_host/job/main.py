@@ -1,17 +1,22 @@
-"""Record one planned session and store it. The operator and `fleettrace run` start this."""
+"""Record one planned session and store it. The operator and `fleettrace run` start this.
+
+It exits with 0 whenever it has a result, good or bad. Started again after any other end, it stores
+what is in its directory.
+"""
 
 import asyncio
+import lzma
 from pathlib import Path
 
 from aiohttp import web
 from pydantic import ValidationError
 
 from fleettrace import control, daemon
-from fleettrace.api.status import Phase
 from fleettrace.control import server
 from fleettrace.plan.job import Job
 from fleettrace.timeline import Batch
 from fleettrace_host.job.cluster_tracks import ClusterSource
+from fleettrace_host.job.guard import RelayGuard
 from fleettrace_host.job.recording import Recording
 
 
@@ -29,13 +34,11 @@ def main(argv: list[str]) -> int:
     args = flags.parse_args(argv)
     job = Job.unpack(args.job.read_text())
 
-    async def serve(terminating: asyncio.Event) -> int:
+    async def serve(terminating: asyncio.Event) -> None:
         recording = Recording(job, args.directory, terminating)
-        async with server.serving(args.control, args.token_file, _api(recording, job.session.uid)):
-            await recording.run(args.relays)
-            result = recording.progress()
-            args.result.write_bytes(result.last_words())
-        return 0 if result.phase is Phase.SUCCEEDED else 1
+        async with server.serving(args, _api(recording, job.session.uid)):
+            await recording.run(args.relays, RelayGuard(args.tls, job) if args.tls else None)
+            args.result.write_bytes(recording.progress().last_words())
 
     return daemon.run(serve)
 
@@ -55,6 +58,14 @@ def _api(recording: Recording, uid: str) -> list[web.RouteDef]:
         recording.stopping.set()
         return web.json_response({})
 
+    async def widen(request: web.Request) -> web.Response:
+        check(request)
+        try:
+            recording.widen(Job.unpack(await request.text()))
+        except (ValueError, lzma.LZMAError) as error:
+            raise web.HTTPBadRequest(text=f"this is no job: {error}") from None
+        return web.json_response({})
+
     async def tell(request: web.Request) -> web.Response:
         check(request)
         try:
@@ -70,5 +81,6 @@ def _api(recording: Recording, uid: str) -> list[web.RouteDef]:
     return [
         web.post(control.HOST_TIMELINE, tell),
         web.get(control.HOST_PROGRESS, progress),
+        web.put(control.HOST_JOB, widen),
         web.post(control.HOST_STOP, stop),
     ]

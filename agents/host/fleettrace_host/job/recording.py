@@ -5,32 +5,27 @@ import itertools
 import logging
 import os
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 from fleettrace import waiting
 from fleettrace.api import scalars, status
 from fleettrace.api.status import MAX_PROBLEMS, Phase, Problem
 from fleettrace.plan.job import Job
-from fleettrace.report import Progress, Report
+from fleettrace.report import ENDINGS, Checkpoint, Progress, Report
+from fleettrace.stores import parts
+from fleettrace.stores.folders import REPORT, TRACE, Folder, StoreError
 from fleettrace_host import endpoints
-from fleettrace_host.job import accounts
+from fleettrace_host.job import accounts, checkpoints
+from fleettrace_host.job.checkpoints import Checkpoints
 from fleettrace_host.job.cluster_tracks import ClusterSource
 from fleettrace_host.job.gathering import Gathering
-from fleettrace_host.job.upload import Uploader, UploadError
 from fleettrace_host.readback import Readback
 from fleettrace_host.service import Service
-from fleettrace_host.session import End
+from fleettrace_host.session import End, Session
 from fleettrace_host.trace_file import TraceFile
 
 log = logging.getLogger(__name__)
-
-_ENDINGS = {
-    End.DURATION: "the duration passed",
-    End.STOPPED: "it was stopped",
-    End.TERMINATED: "the host was told to terminate",
-    End.SIZE_LIMIT: "the trace reached maxSize",
-    End.WRITE_FAILED: "the trace file could not be written",
-}
 
 
 class _Failure(Exception):
@@ -44,49 +39,60 @@ class Recording:
         self.stopping = asyncio.Event()
         """Set it to finish now. Unlike `terminating`, that is not a problem to report."""
         self._job = job
-        self._directory = directory
+        self._trace = directory / TRACE
         self._terminating = terminating
-        self._service = Service("(host)")
+        self._folder = Folder(job.store, job.folder)
+        self._service = Service("(host)", scalars.seconds(job.timeouts.link_grace))
         self._gathering = Gathering(self._service, job)
-        self._readback: Readback | None = None
-        self._accounts: accounts.Accounts | None = None
-        """Fixed once the recording is over."""
-        self._problems = list(job.problems)
+        self._session: Session | None = None
+        self._troubles: Callable[[], tuple[str, str] | None] = lambda: None
         self._progress = Progress()
+        self._tell(job.problems)
 
     def progress(self) -> Progress:
-        progress = self._progress.model_copy()
-        problems = self._problems
+        progress = self._progress.model_copy(update={"revision": self._job.revision})
         if progress.phase is Phase.STARTING:
             late = self._gathering.waiting_for
             progress.waiting_for = late[:MAX_PROBLEMS]
             progress.message = f"waiting for {len(late)} of {len(self._job.nodes)} nodes"
-        if self._readback:
-            current = self._accounts or accounts.Accounts(self._gathering, self._readback)
-            tallies = self._readback.session.tallies.values()
+        elif progress.phase is Phase.RECORDING and (session := self._session):
+            current = accounts.Accounts(self._gathering, session)
+            problems = [*self._job.problems, *current.problems()]
             progress.recorded = current.recorded
-            progress.received_bytes = sum(tally.received for tally in tallies)
-            if not self._accounts:
-                problems = [*problems, *current.problems()]
-        progress.problems = problems[:MAX_PROBLEMS]
-        progress.problem_count = len(problems)
+            progress.received_bytes = sum(tally.received for tally in session.tallies.values())
+            progress.problems, progress.problem_count = problems[:MAX_PROBLEMS], len(problems)
+            if trouble := self._troubles():
+                progress.reason = trouble[0]
+                progress.message += f"; {trouble[1]}"
         return progress
 
-    async def run(self, relay_socket: str) -> None:
+    def widen(self, job: Job) -> None:
+        if job.revision > self._job.revision:
+            self._job = job
+            self._gathering.widen(job)
+            if self._session:
+                self._session.redispatch(job.config.data_sources)
+                self._service.offer_all(self._session)
+
+    async def run(self, relay_socket: str, guard: endpoints.Guard | None = None) -> None:
         """Ends with the progress as Succeeded or Failed."""
-        trace = self._directory / "trace.pftrace"
         try:
-            uploader = Uploader(self._job.store, self._job.folder, self._retrying)
-            with endpoints.for_producers(self._service, relay_socket, relays=True):
-                if self._job.has_timeline:
-                    waiting.spawn(endpoints.serve_builtin_producer(self._service, ClusterSource))
-                await self._gather()
-                report = await self._record(trace)
-            await self._store(uploader, trace, report)
+            if checkpoint := checkpoints.read(self._trace.parent):
+                report = self._recover(checkpoint)
+            else:
+                with endpoints.for_producers(self._service, relay_socket, relays=True, guard=guard):
+                    if self._job.has_timeline:
+                        waiting.spawn(
+                            endpoints.serve_builtin_producer(self._service, ClusterSource)
+                        )
+                    await self._gather()
+                    report = await self._record()
+            await self._store(report)
         except _Failure as failure:
             self._enter(Phase.FAILED, failure.reason, str(failure))
-        except UploadError as error:
-            self._enter(Phase.FAILED, "UploadFailed", str(error))
+        except StoreError as error:
+            message = f"cannot store the trace in {self._job.store.url}: {error}"
+            self._enter(Phase.FAILED, "UploadFailed", message)
 
     async def _gather(self) -> None:
         timeout = self._job.timeouts.node_start
@@ -94,59 +100,120 @@ class Recording:
         if self.stopping.is_set() or self._terminating.is_set():
             raise _Failure("StoppedBeforeStart", "it was stopped before any node recorded")
         if not self._gathering.offered:
-            self._problems += map(accounts.unreachable, self._job.nodes)
+            self._tell([*self._job.problems, *map(accounts.unreachable, self._job.nodes)])
             raise _Failure("NoNodeAnswered", f"no node's agent connected within {timeout}")
 
-    async def _record(self, trace: Path) -> Report:
-        session = self._service.enable(self._job.config, os.geteuid())
-        readback = Readback(self._service, session)
-        began = self._progress.start_time = status.now()
-        with trace.open("wb", buffering=0) as output:
-            file = TraceFile(readback, output)
-            following = asyncio.create_task(file.follow())
-            await waiting.any_of(session.all_started, session.ended, timeout=1)
-            self._readback = readback
-            duration = scalars.show_duration(self._job.config.duration_ms / 1000)
-            self._enter(Phase.RECORDING, "Recording", f"recording for {duration}")
-            # The session's own duration bounds this wait.
-            await waiting.any_of(session.ended, self.stopping, self._terminating, timeout=None)
-            session.stop(End.TERMINATED if self._terminating.is_set() else End.STOPPED)
-            await following
-        ending = session.end_reason or End.STOPPED
-        if ending not in (End.DURATION, End.STOPPED):
-            message = f"it ended early: {file.error or _ENDINGS[ending]}"
-            self._problems.append(Problem(reason=ending.value, message=message))
-        self._accounts = accounts.Accounts(self._gathering, readback)
-        self._problems += self._accounts.problems()
-        if not self._accounts.recorded:
-            causes = "; ".join(map(str, itertools.islice(self._problems, 3)))
+    async def _record(self) -> Report:
+        session = self._session = self._service.enable(self._job.config, os.geteuid())
+        self._progress.start_time = status.now()
+        with self._trace.open("wb", buffering=0) as output:
+            file = TraceFile(Readback(self._service, session), output)
+            file.patience = scalars.seconds(self._job.timeouts.disk_full)
+            kept = Checkpoints(self._trace, file, lambda: self._report(session))
+            self._troubles = lambda: _trouble(file, kept)
+            keeping = waiting.spawn(kept.keep(self._folder if self._stores_parts else None))
+            try:
+                await self._follow(session, file)
+            finally:
+                keeping.cancel()
+        report = self._report(session)
+        if session.end_reason not in (End.DURATION, End.STOPPED) or file.error:
+            ending = End.WRITE_FAILED if file.error else End(report.end_reason)
+            message = f"it ended early: {file.error or ENDINGS[ending]}"
+            report.cut_short(Problem(reason=ending.value, message=message))
+        self._tell(report.problems)
+        if not any(node.recorded for node in report.nodes):
+            causes = "; ".join(map(str, itertools.islice(report.problems, 3)))
             raise _Failure("NothingRecorded", f"no data source ran on any node: {causes}")
+        if not file.size:
+            raise _Failure(End.WRITE_FAILED.value, file.error)
+        return report
+
+    async def _follow(self, session: Session, file: TraceFile) -> None:
+        following = asyncio.create_task(file.follow())
+        written = asyncio.Event()
+        following.add_done_callback(lambda _: written.set())
+        await waiting.any_of(session.all_started, session.ended, timeout=1)
+        duration = scalars.show_duration(self._job.config.duration_ms / 1000)
+        self._enter(Phase.RECORDING, "Recording", f"recording for {duration}")
+        # The session's duration bounds the first wait, and the file's patience the second.
+        await waiting.any_of(session.ended, self.stopping, self._terminating, timeout=None)
+        session.stop(End.TERMINATED if self._terminating.is_set() else End.STOPPED)
+        await waiting.any_of(written, self._terminating, timeout=None)
+        file.patience = 0
+        await following
+
+    def _report(self, session: Session) -> Report:
+        current = accounts.Accounts(self._gathering, session)
+        problems = [*self._job.problems, *current.problems()]
         return Report(
             session=self._job.session,
-            start_time=began,
+            start_time=self._progress.start_time or status.now(),
             end_time=status.now(),
-            end_reason=ending.value,
-            degraded=bool(self._problems),
-            problems=self._problems,
-            nodes=self._accounts.nodes,
+            end_reason=(session.end_reason or End.STOPPED).value,
+            degraded=bool(problems),
+            problems=problems,
+            nodes=current.nodes,
             artifacts=[],
         )
 
-    async def _store(self, uploader: Uploader, trace: Path, report: Report) -> None:
-        self._enter(Phase.UPLOADING, "Uploading", f"uploading to {self._job.store.url}")
-        deadline = time.monotonic() + scalars.seconds(self._job.timeouts.upload)
-        report.artifacts = self._progress.artifacts = [await uploader.put(trace, deadline)]
-        trace.unlink()
-        report_file = self._directory / "report.json"
-        report_file.write_text(report.model_dump_json(indent=2, exclude_none=True) + "\n")
-        self._progress.report_url = (await uploader.put(report_file, deadline)).url
-        nodes = f"{sum(node.recorded for node in report.nodes)} of {len(report.nodes)} nodes"
-        until = _ENDINGS[End(report.end_reason)]
-        self._enter(Phase.SUCCEEDED, "Uploaded", f"recorded {nodes} until {until}")
+    def _recover(self, checkpoint: Checkpoint) -> Report:
+        """An earlier process of this pod was killed."""
+        report = checkpoint.report
+        self._progress.start_time = report.start_time
+        if not checkpoint.final:
+            message = "it ended early: its host was killed, and stored what had been written"
+            report.cut_short(Problem(reason="HostKilled", message=message))
+            if not checkpoints.cut_back(self._trace, checkpoint.size):
+                raise _Failure("HostKilled", "the host was killed before it had written anything")
+        self._tell(report.problems)
+        return report
 
-    def _retrying(self, message: str) -> None:
-        self._progress.reason, self._progress.message = "UploadRetrying", message
+    async def _store(self, report: Report) -> None:
+        folder, url = self._folder, self._job.store.url
+        deadline = time.monotonic() + scalars.seconds(self._job.timeouts.upload)
+        self._progress.recorded = sum(node.recorded for node in report.nodes)
+        self._enter(Phase.UPLOADING, "Uploading", f"uploading to {url}")
+
+        def retrying(cause: str) -> None:
+            self._progress.reason = "UploadRetrying"
+            self._progress.message = f"retrying the upload to {url}: {cause}"
+
+        def remember() -> None:
+            checkpoints.write(self._trace.parent, Checkpoint(report=report, size=0, final=True))
+
+        if not report.artifacts:
+            remember()
+            trace = await folder.insist(
+                lambda: folder.put_file(TRACE, self._trace), deadline, retrying
+            )
+            trace.partial = report.partial or None
+            report.artifacts = [trace]
+            remember()
+        await folder.insist(lambda: folder.put(REPORT, report.text()), deadline, retrying)
+        if self._stores_parts:
+            await parts.remove(folder)
+        self._trace.unlink(missing_ok=True)
+        self._progress = report.outcome(folder.url(REPORT))
+        log.info("%s: %s", self._progress.phase, self._progress.message)
+
+    @property
+    def _stores_parts(self) -> bool:
+        return self._job.has_cluster and self._job.config.write_into_file
+
+    def _tell(self, problems: list[Problem]) -> None:
+        self._progress.problems = problems[:MAX_PROBLEMS]
+        self._progress.problem_count = len(problems)
 
     def _enter(self, phase: Phase, reason: str, message: str) -> None:
         log.info("%s: %s", phase, message)
         self._progress.phase, self._progress.reason, self._progress.message = phase, reason, message
+
+
+def _trouble(file: TraceFile, kept: Checkpoints) -> tuple[str, str] | None:
+    """A reason and a message, for what costs no data yet."""
+    if file.trouble:
+        return "DiskFull", f"{file.trouble}, so its data waits in the buffer"
+    if kept.trouble:
+        return "StoreUnavailable", f"the store takes no parts of the trace: {kept.trouble}"
+    return None

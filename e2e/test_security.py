@@ -1,0 +1,156 @@
+"""Certificates, roles, limits and network policies, as the chart installs them."""
+
+import base64
+import json
+
+import pytest
+
+from e2e.cluster import chart
+from e2e.cluster.chart import NAMESPACE
+from e2e.cluster.commands import CommandError, wait_for
+from e2e.sessions import PICKED, Session, get, kubectl, operators, own_pods, run_app
+from tests.support import traces
+
+ALLOWED = "e2e-allowed"
+LIMITS = {"namespaces": [ALLOWED], "maxConcurrentSessions": 1}
+
+INTRUDER = """
+import asyncio, json, sys
+from fleettrace.control.client import ControlClient
+from fleettrace.ipc import sockets, tls
+from fleettrace.ipc.client import Client
+async def main(agent, host, uid, files):
+    stolen = tls.Credentials.from_files(json.loads(files))
+    async def plain():
+        await Client(await sockets.connect(f"{host}:20001")).require("ProducerPort")
+    async def encrypted():
+        sock = await sockets.dial(f"{host}:20001")
+        channel = await tls.secure(sock, stolen.context(server=False), tls.host_name(uid))
+        await Client(channel).require("ProducerPort")
+    client = ControlClient(stolen)
+    attempts = [plain(), encrypted()]
+    attempts += client.set_routes(f"{agent}:8080", []), client.stop(f"{host}:8080", uid)
+    print(*(type(it).__name__ for it in await asyncio.gather(*attempts, return_exceptions=True)))
+    await client.aclose()
+asyncio.run(main(*sys.argv[1:]))
+"""
+
+
+def values():
+    return {"limits": LIMITS}
+
+
+@pytest.fixture
+def apply():
+    wait_for("the namespace", lambda: kubectl("create", "namespace", ALLOWED))
+    yield lambda name="session", **spec: Session(ALLOWED, name, {"target": PICKED} | spec)
+    kubectl("delete", "namespace", ALLOWED, "--wait=false")
+    wait_for("the host pods to go", lambda: not own_pods("host"))
+
+
+def secret(name):
+    data = get("secret", "-n", NAMESPACE, name)["data"]
+    return {key: base64.b64decode(it).decode() for key, it in data.items()}
+
+
+def test_sessions_keep_to_their_namespaces_and_take_turns(apply, namespace):
+    first = apply("first", duration="1h")
+    first.reaches("Recording")
+    second = apply("second", duration="1s")
+    second.says("limits.maxConcurrentSessions")
+    outside = Session(namespace, "outside", {})
+    assert "limits.namespaces" in outside.reaches("Failed")["message"]
+    assert (second.status["phase"], second.host_pod()) == ("Pending", None)
+    first.patch(stop=True)
+    second.reaches("Succeeded")
+
+
+def test_a_pod_with_the_agents_certificate_gets_into_nothing(apply, nodes):
+    session = apply(duration="1h")
+    session.reaches("Recording")
+    run_app(ALLOWED, "intruder", nodes[0], "-c", "import time; time.sleep(300)")
+    host = session.host_pod()
+    addresses = [it["status"]["podIP"] for it in (own_pods("standing-agent")[0], host)]
+    stolen = json.dumps(secret("fleettrace-agent-tls"))
+    command = ("python", "-c", INTRUDER, *addresses, session.uid, stolen)
+    outcomes = kubectl("exec", "-n", ALLOWED, "intruder", "--", *command).split()
+    assert (len(outcomes), "NoneType" in outcomes) == (4, False), outcomes
+    assert session.status["phase"] == "Recording"
+    assert secret(host["metadata"]["name"])
+    session.patch(stop=True)
+    traces.assert_recorded(session.trace(), nodes[:2])
+    kubectl("wait", "-n", NAMESPACE, f"secret/{host['metadata']['name']}", "--for=delete")
+
+
+def test_only_the_charts_roles_give_access_to_sessions(namespace):
+    def may(role, verb):
+        kubectl("create", "rolebinding", f"{role}-{verb}", "-n", namespace, *binding(role))
+        try:
+            return bool(kubectl("auth", "can-i", verb, "ts", "-n", namespace, f"--as={role}"))
+        except CommandError as error:
+            assert "failed:\nno" in str(error)
+            return False
+
+    def binding(role):
+        return f"--clusterrole={role}", f"--user={role}"
+
+    roles = ("admin", "fleettrace-viewer", "fleettrace-author")
+    assert [may(it, "get") for it in roles] == [False, True, True]
+    assert [may(it, "create") for it in roles] == [False, False, True]
+
+
+def test_the_network_policies_name_exactly_the_traffic_that_there_is(apply):
+    """The local cluster's network does not enforce them, so they are read against the real pods."""
+    session = apply(duration="1h")
+    pods = {
+        "host": wait_for("the host pod", session.host_pod),
+        "agent": own_pods("standing-agent")[0],
+        "operator": operators()[0],
+    }
+
+    def picked(peer):
+        wanted = peer["podSelector"]["matchLabels"].items()
+        return [name for name, it in pods.items() if wanted <= it["metadata"]["labels"].items()]
+
+    allowed = {
+        (source, target, port["port"])
+        for policy in get("networkpolicies", "-n", NAMESPACE)["items"]
+        for target in picked(policy["spec"])
+        for rule in policy["spec"]["ingress"]
+        for port in rule["ports"]
+        for source in (
+            [it for peer in rule["from"] for it in picked(peer)] if "from" in rule else ["*"]
+        )
+    }
+    assert allowed == {
+        ("operator", "agent", 8080),
+        ("operator", "host", 8080),
+        ("agent", "host", 20001),
+        ("*", "agent", 8081),
+        ("*", "operator", 8081),
+    }
+
+
+def test_an_upgrade_keeps_the_certificates_and_the_operator_renews_them(apply, installer, nodes):
+    names = ("fleettrace-authority", "fleettrace-agent-tls")
+    before = [secret(it) for it in names]
+    chart.install(limits=LIMITS | {"maxDuration": "2h"})
+    assert [secret(it) for it in names] == before
+    agents = {it["metadata"]["uid"] for it in own_pods("standing-agent")}
+    installer(values() | {"tls": {"certificateLifetime": "10s"}})
+    seen = set()
+    wait_for("renewals", lambda: seen.add(secret(names[1])["tls.crt"]) or len(seen) > 3)
+    assert secret(names[0]) == before[0]
+    installer(values())
+    kubectl("delete", "secret", "-n", NAMESPACE, names[0])
+    wait_for("a new authority", lambda: secret(names[1])["ca.crt"] != before[1]["ca.crt"])
+    # A change to a pod makes its kubelet fetch its Secrets now, and not within a minute.
+    selector = "fleettrace.dev/role=standing-agent"
+    kubectl("annotate", "pods", "-n", NAMESPACE, "-l", selector, "--overwrite", f"e2e={id(seen)}")
+    traces.assert_recorded(apply(duration="2s").trace(), nodes[:2])
+    assert {it["metadata"]["uid"] for it in own_pods("standing-agent")} == agents
+
+
+def test_without_tls_a_token_serves(apply, installer, nodes):
+    installer(values() | {"tls": {"enabled": False}})
+    traces.assert_recorded(apply(duration="2s").trace(), nodes[:2])

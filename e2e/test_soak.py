@@ -1,0 +1,78 @@
+"""`make soak`: 200 sessions leave nothing behind."""
+
+import json
+
+import pytest
+
+from e2e.cluster.chart import NAMESPACE
+from e2e.cluster.commands import wait_for
+from e2e.sessions import get, kubectl, operators, own_pods
+
+pytestmark = [pytest.mark.soak, pytest.mark.timeout(3000)]
+
+WARM_UP, SESSIONS = 20, 200
+
+# A container's first process is the oldest of its mount namespace.
+MEASURE = """
+import glob, json, os, re
+own = os.readlink("/proc/self/ns/mnt")
+def is_own(path):
+    try:
+        return os.readlink(f"{path}/ns/mnt") == own and not path.endswith(f"/{os.getpid()}")
+    except OSError:
+        return False
+(main,) = filter(is_own, glob.glob("/proc/[0-9]*"))
+status = open(f"{main}/status").read()
+print(json.dumps({
+    "kib": int(re.search(r"RssAnon:\\s*(\\d+)", status)[1]),
+    "descriptors": len(os.listdir(f"{main}/fd")),
+    "instances": len(glob.glob("/sys/kernel/tracing/instances/*")),
+}))
+"""
+
+
+def run_sessions(namespace, names):
+    spec = {"duration": "1s", "presets": ["system", "scheduling"], "ttlAfterFinished": "1h"}
+    kind = {"apiVersion": "fleettrace.dev/v1alpha1", "kind": "TraceSession", "spec": spec}
+    manifests = (json.dumps(kind | {"metadata": {"name": f"s-{it}"}}) for it in names)
+    kubectl("create", "-n", namespace, "-f", "-", input="\n".join(manifests))
+    for name in names:
+        kubectl("wait", "-n", namespace, f"ts/s-{name}", "--for=condition=Complete", "--timeout=9m")
+    statuses = [it["status"] for it in get("ts", "-n", namespace)["items"]]
+    assert [it["nodes"] for it in statuses if it["nodes"]["problems"]] == []
+    kubectl("delete", "ts", "--all", "-n", namespace)
+    wait_for(
+        "the hosts and their Secrets to go",
+        lambda: "host-" not in kubectl("get", "pods,secrets", "-n", NAMESPACE),
+    )
+
+
+def footprints():
+    agents = [(pod, name) for pod in own_pods("standing-agent") for name in ("relay", "probes")]
+    return {
+        (pod["metadata"]["name"], name): json.loads(
+            kubectl(
+                *("exec", "-n", NAMESPACE, pod["metadata"]["name"], "-c", name),
+                *("--", "python", "-c", MEASURE),
+            )
+        )
+        for pod, name in [*agents, (operators()[0], "operator")]
+    }
+
+
+def test_sessions_leave_no_pod_instance_descriptor_or_memory(namespace):
+    run_sessions(namespace, [f"warm-{it:03}" for it in range(WARM_UP)])
+    before = footprints()
+    run_sessions(namespace, [f"{it:03}" for it in range(SESSIONS)])
+
+    def settled():
+        after = footprints()
+        return all(after[it]["descriptors"] <= before[it]["descriptors"] for it in before) and after
+
+    after = wait_for("idle connections to close", settled)
+    for key, now in after.items():
+        print(*key, before[key], now)
+        assert now["instances"] == 0
+        assert now["kib"] - before[key]["kib"] < 10 << 10
+    pods = own_pods("standing-agent") + operators()
+    assert {it["restartCount"] for pod in pods for it in pod["status"]["containerStatuses"]} == {0}

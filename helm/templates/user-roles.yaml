@@ -1,0 +1,15 @@
+{{- $name := include "fleettrace.name" . }}
+# Bound to nobody, and aggregated into neither edit nor view: a trace shows whole nodes.
+{{- range $role, $verbs := dict "author" (list "get" "list" "watch" "create" "patch" "update" "delete") "viewer" (list "get" "list" "watch") }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: {{ $name }}-{{ $role }}
+  labels:
+    {{- include "fleettrace.labels" $ | nindent 4 }}
+rules:
+  - apiGroups: [fleettrace.dev]
+    resources: [tracesessions]
+    verbs: {{ toJson $verbs }}
+{{- end }}

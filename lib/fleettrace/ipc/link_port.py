@@ -1,0 +1,146 @@
+"""Giving a link a connection, the first or a later one.
+
+The relay binds the service `fleettrace.Link` and calls `Open`. From the answer on, the connection
+carries the link's records. A stock host does not offer the service.
+"""
+
+import enum
+import itertools
+import logging
+import secrets
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from fleettrace.ipc.channels import Channel, SocketChannel
+from fleettrace.ipc.client import Client
+from fleettrace.ipc.framing import ProtocolError
+from fleettrace.ipc.link import Link
+from fleettrace.ipc.server import Call, Peer, Port, method
+from fleettrace.wire import relay_pb2 as wire
+
+log = logging.getLogger(__name__)
+
+SERVICE = "fleettrace.Link"
+VERSION = 2
+DEFAULT_GRACE = 30.0
+MAX_LINKS = 8192
+
+_ID_SIZE = 16
+
+
+class Outcome(enum.Enum):
+    ATTACHED = enum.auto()
+    NOT_OFFERED = enum.auto()
+    FORGOTTEN = enum.auto()
+
+
+class Offer:
+    """The relay's end, for one link."""
+
+    def __init__(self, link: Link, identity: Peer) -> None:
+        self._link = link
+        self._identity = identity
+        self._id = secrets.token_bytes(_ID_SIZE)
+        self._attempts = itertools.count(1)
+
+    async def make(self, carrier: SocketChannel) -> Outcome:
+        """The connection is closed unless the link has taken it. Raises OSError."""
+        link = self._link
+
+        def take(answer: wire.LinkAnswer) -> None:
+            # At once, since records can follow the answer in the same read.
+            if answer.HasField("received"):
+                link.attach(carrier, answer.received)
+
+        try:
+            port = await Client(carrier, self._identity).bind(SERVICE)
+            if port is None:
+                return Outcome.NOT_OFFERED
+            offer = wire.LinkOffer(version=VERSION, id=self._id, attempt=next(self._attempts))
+            if link.connections:
+                offer.received = link.received
+            answer = await port.call("Open", offer, wire.LinkAnswer, first=take)
+            return Outcome.ATTACHED if answer.HasField("received") else Outcome.FORGOTTEN
+        finally:
+            if link.carrier is not carrier:
+                carrier.close()
+
+
+@dataclass
+class _Known:
+    link: Link
+    owner: tuple[Peer, str | None]
+    attempt: int = 0
+
+
+class Links:
+    """The host's ends. One that is cut is kept for `grace`, and while its machine is `needed`."""
+
+    def __init__(
+        self, accept: Callable[[Channel], object], needed: Callable[[Peer], bool], grace: float
+    ) -> None:
+        self._accept = accept
+        self._needed = needed
+        self._grace = grace
+        self._known: dict[bytes, _Known] = {}
+        self._newest: dict[tuple[str, str], Link] = {}
+
+    def port(self, channel: Channel, peer: Peer) -> Port:
+        return _LinkPort(self, channel, peer)
+
+    def close(self) -> None:
+        for known in list(self._known.values()):
+            known.link.close("shutting down")
+
+    def find(self, offer: wire.LinkOffer, peer: Peer, identity: str | None) -> Link | None:
+        known = self._known.get(offer.id)
+        if known is None and not offer.HasField("received"):
+            known = self._begin(offer.id, peer, identity)
+        if known is None or known.owner != (peer, identity):
+            return None
+        if offer.attempt <= known.attempt:
+            raise ProtocolError("a newer connection has taken this link over")
+        known.attempt = offer.attempt
+        return known.link
+
+    def _begin(self, link_id: bytes, peer: Peer, identity: str | None) -> _Known:
+        machine = (peer.machine_hint, peer.machine_name)
+        # A relay that has restarted will not be back for its old link.
+        if (old := self._newest.get(machine)) and old.silence:
+            old.close("its relay has restarted")
+        if len(self._known) >= MAX_LINKS:
+            raise ProtocolError(f"there are {MAX_LINKS} links already")
+        link = self._newest[machine] = Link(self._accept)
+
+        def forget() -> None:
+            del self._known[link_id]
+            if self._newest.get(machine) is link:
+                del self._newest[machine]
+
+        def expire(silence: float) -> None:
+            if silence > self._grace and not self._needed(peer):
+                log.info("giving up the link of %r", peer.machine_name)
+                link.close(f"it was cut for more than {self._grace:g}s")
+
+        link.on_silence, link.on_close = expire, forget
+        self._known[link_id] = _Known(link, (peer, identity))
+        return self._known[link_id]
+
+
+class _LinkPort(Port):
+    def __init__(self, links: Links, channel: Channel, peer: Peer) -> None:
+        super().__init__(channel, peer)
+        self._links = links
+
+    @method("Open", wire.LinkOffer)
+    def _open(self, offer: wire.LinkOffer, call: Call) -> None:
+        carrier = self.channel
+        if (offer.version, len(offer.id)) != (VERSION, _ID_SIZE):
+            call.reject()
+        elif not isinstance(carrier, SocketChannel):
+            raise ProtocolError("a link cannot carry another")
+        elif link := self._links.find(offer, self.peer, carrier.identity):
+            call.reply(wire.LinkAnswer(received=link.received))
+            link.attach(carrier, offer.received)
+        else:
+            call.reply()

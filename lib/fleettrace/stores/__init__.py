@@ -1,0 +1,1 @@
+"""A session's objects in a bucket, as its host writes them and the operator reads them."""

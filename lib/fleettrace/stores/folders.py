@@ -1,0 +1,140 @@
+"""One session's folder in a store."""
+
+import asyncio
+import contextlib
+import hashlib
+import logging
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from pathlib import Path
+from typing import TypeVar
+
+from obstore.store import ObjectStore
+
+from fleettrace.api.status import Artifact
+from fleettrace.plan.job import Store
+from fleettrace.stores import clients
+
+log = logging.getLogger(__name__)
+
+TRACE = "trace.pftrace"
+REPORT = "report.json"
+
+_PARTS_AT_ONCE = 4
+_SMALLEST_PART = 8 << 20
+_MOST_PARTS = 10_000
+_LONGEST_PAUSE = 10.0
+_SLOW = 10.0
+
+_Result = TypeVar("_Result")
+
+
+class StoreError(Exception):
+    """The store did not do as asked. Trying again may help."""
+
+
+class Folder:
+    """Its methods raise StoreError. An object appears whole, or not at all."""
+
+    def __init__(self, store: Store, path: str) -> None:
+        self.store = store
+        self._path = path
+        self._client: ObjectStore | None = None
+        self._last_progress = 0.0
+
+    def url(self, name: str) -> str:
+        return f"{self.store.url.rstrip('/')}/{self._path}/{name}"
+
+    async def put(self, name: str, content: bytes) -> None:
+        with self._using() as client:
+            await client.put_async(f"{self._path}/{name}", content, use_multipart=False)
+
+    async def put_stream(self, name: str, pieces: AsyncIterator[bytes], size: int) -> Artifact:
+        digest, sent = hashlib.sha256(), 0
+
+        async def hashed() -> AsyncIterator[bytes]:
+            nonlocal sent
+            async for piece in pieces:
+                await asyncio.to_thread(digest.update, piece)
+                sent += len(piece)
+                self._last_progress = time.monotonic()
+                yield piece
+            if sent != size:
+                raise StoreError(f"{name} has {sent} bytes, and should have {size}")
+
+        if size <= _SMALLEST_PART:
+            await self.put(name, b"".join([piece async for piece in hashed()]))
+        else:
+            with self._using() as client:
+                await client.put_async(
+                    f"{self._path}/{name}",
+                    hashed(),
+                    chunk_size=max(_SMALLEST_PART, size // _MOST_PARTS + 1),
+                    max_concurrency=_PARTS_AT_ONCE,
+                )
+        return Artifact(url=self.url(name), size_bytes=size, sha256=digest.hexdigest())
+
+    async def put_file(self, name: str, file: Path) -> Artifact:
+        async def pieces() -> AsyncIterator[bytes]:
+            with file.open("rb", buffering=0) as content:
+                while piece := await asyncio.to_thread(content.read, _SMALLEST_PART):
+                    yield piece
+
+        return await self.put_stream(name, pieces(), file.stat().st_size)
+
+    async def get(self, name: str) -> bytes | None:
+        with self._using() as client:
+            try:
+                found = await client.get_async(f"{self._path}/{name}")
+            except FileNotFoundError:
+                return None
+            return bytes(await found.bytes_async())
+
+    async def clear(self, subfolder: str) -> None:
+        with self._using() as client:
+            async for page in client.list_async(f"{self._path}/{subfolder}", chunk_size=1000):
+                await client.delete_async([it["path"] for it in page])
+
+    async def insist(
+        self,
+        action: Callable[[], Awaitable[_Result]],
+        deadline: float | None,
+        tell: Callable[[str], None],
+    ) -> _Result:
+        """Keep trying until `deadline`, on the monotonic clock, and `tell` what is wrong."""
+        pause, cause = 0.5, "it is too slow"
+        try:
+            async with asyncio.timeout(deadline and deadline - time.monotonic()):
+                while True:
+                    try:
+                        return await self._watching(action, tell)
+                    except StoreError as error:
+                        cause = str(error)
+                    log.warning("cannot store in %s: %s", self.store.url, cause)
+                    tell(cause)
+                    await asyncio.sleep(pause)
+                    pause = min(pause * 2, _LONGEST_PAUSE)
+        except TimeoutError:
+            raise StoreError(cause) from None
+
+    async def _watching(
+        self, action: Callable[[], Awaitable[_Result]], tell: Callable[[str], None]
+    ) -> _Result:
+        self._last_progress = time.monotonic()
+        attempt = asyncio.ensure_future(action())
+        try:
+            while not (await asyncio.wait([attempt], timeout=1))[0]:
+                if time.monotonic() - self._last_progress > _SLOW:
+                    tell(f"it is slow, and has taken nothing for over {_SLOW:g}s")
+            return attempt.result()
+        finally:
+            attempt.cancel()
+
+    @contextlib.contextmanager
+    def _using(self) -> Iterator["ObjectStore"]:
+        try:
+            self._client = self._client or clients.connect(self.store)
+            yield self._client
+        except clients.FAULTS as error:
+            self._client = None
+            raise StoreError(clients.cause(error)) from error

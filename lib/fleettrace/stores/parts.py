@@ -1,0 +1,82 @@
+"""A trace that is stored as it grows, in case its host is lost.
+
+The parts are consecutive slices of the file. The index is written after them, and tells how many
+make a trace that ends on a whole packet.
+"""
+
+import asyncio
+import logging
+import os
+from collections.abc import AsyncIterator
+from pathlib import Path
+
+from fleettrace.api.status import Problem
+from fleettrace.report import Checkpoint, Progress, Report
+from fleettrace.stores.folders import REPORT, TRACE, Folder, StoreError
+
+log = logging.getLogger(__name__)
+
+_INDEX = "parts/index.json"
+_SALVAGED = "salvaged"
+"""A host that was only cut off may yet store the whole trace, and must not replace this one."""
+_LARGEST_PART = 8 << 20
+_TIDYING_TIME = 10.0
+
+
+class _Index(Checkpoint):
+    parts: int
+
+
+class Parts:
+    """The host's side."""
+
+    def __init__(self, folder: Folder, file: Path) -> None:
+        self._folder = folder
+        self._file = file
+        self._count = self._size = 0
+
+    async def catch_up(self, checkpoint: Checkpoint) -> None:
+        with self._file.open("rb") as content:
+            while (size := min(checkpoint.size - self._size, _LARGEST_PART)) > 0:
+                part = await asyncio.to_thread(os.pread, content.fileno(), size, self._size)
+                await self._folder.put(_name(self._count), part)
+                self._count += 1
+                self._size += size
+        index = _Index(report=checkpoint.report, size=self._size, parts=self._count)
+        await self._folder.put(_INDEX, index.model_dump_json().encode())
+
+
+async def salvage(folder: Folder, cause: Problem) -> Progress | None:
+    """The best result that the store allows. None if it has nothing of the session."""
+    # The host may have finished unseen, or an earlier attempt at this.
+    for name in (REPORT, f"{_SALVAGED}/{REPORT}"):
+        if text := await folder.get(name):
+            return Report.model_validate_json(text).outcome(folder.url(name))
+    text = await folder.get(_INDEX)
+    if not text or not (index := _Index.model_validate_json(text)).size:
+        return None
+
+    async def pieces() -> AsyncIterator[bytes]:
+        for number in range(index.parts):
+            yield await folder.get(_name(number)) or b""
+
+    report = index.report
+    report.cut_short(cause)
+    report.artifacts = [await folder.put_stream(f"{_SALVAGED}/{TRACE}", pieces(), index.size)]
+    report.artifacts[0].partial = True
+    await folder.put(name, report.text())
+    await remove(folder)
+    return report.outcome(folder.url(name))
+
+
+def _name(number: int) -> str:
+    return f"parts/{number:08}"
+
+
+async def remove(folder: Folder) -> None:
+    """The trace is safe by now, so a failure is only logged."""
+    try:
+        async with asyncio.timeout(_TIDYING_TIME):
+            await folder.clear("parts")
+    except (StoreError, TimeoutError) as error:
+        log.warning("cannot remove %s: %s", folder.url("parts/"), str(error) or "it is too slow")

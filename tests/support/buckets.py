@@ -1,0 +1,62 @@
+"""A real S3 server, which a test can stop and start."""
+
+import contextlib
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+from e2e.cluster import seaweedfs
+from fleettrace.plan.job import Store
+from tests.support.daemons import free_port
+
+
+class Bucket:
+    def __init__(self, base):
+        self._data, self._secret = base / "data", base / "secret"
+        self.keys = seaweedfs.prepare(self._data)
+        self._ports = set()
+        while len(self._ports) < 8:
+            self._ports.add(free_port())
+        port, *others = self._ports
+        self._flags = seaweedfs.flags(self._data, "127.0.0.1", port, iter(others))
+        self._secret.mkdir()
+        self.set_secret(self.keys)
+        self.store = Store(
+            url="s3://traces/top/",
+            endpoint=f"http://127.0.0.1:{port}",
+            region=seaweedfs.REGION,
+            secret_directory=str(self._secret),
+        )
+
+    def set_secret(self, keys):
+        """With newlines, as `echo` leaves them."""
+        for name, value in keys.items():
+            (self._secret / name).write_text(f"{value}\n")
+
+    def start(self):
+        command = [Path(sys.executable).with_name("weed"), *self._flags]
+        self._server = subprocess.Popen(command, stderr=subprocess.DEVNULL, start_new_session=True)
+
+    def signal(self, number):
+        os.killpg(self._server.pid, number)
+
+    def kill(self):
+        with contextlib.suppress(ProcessLookupError):
+            self.signal(signal.SIGKILL)
+        self._server.wait()
+        for number in self._ports:
+            for left in Path("/tmp").glob(f"seaweedfs-*-{number}.sock"):
+                left.unlink()
+
+
+@contextlib.contextmanager
+def running(base):
+    bucket = Bucket(base)
+    bucket.start()
+    try:
+        seaweedfs.create_bucket(bucket.store.endpoint, "traces", bucket.keys)
+        yield bucket
+    finally:
+        bucket.kill()

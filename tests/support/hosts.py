@@ -1,0 +1,70 @@
+"""A job's host as a process, as its pod would run it."""
+
+import contextlib
+import json
+import socket
+
+from fleettrace.control.client import ControlClient, ControlError
+from fleettrace.plan.job import Policy, Store, Timeouts
+from fleettrace.report import Progress
+from tests.support.clients import until
+from tests.support.daemons import FLEETTRACE
+from tests.support.jobs import plan
+
+
+class HostProcess:
+    def __init__(self, daemons, base, spec, nodes=("a",), store=None, wrapper=(), **timeouts):
+        self.directory = base / "scratch"
+        self.directory.mkdir(exist_ok=True)
+        self._daemons, self._base, self._wrapper = daemons, base, wrapper
+        stores = {"default": store or Store(url=f"file://{base / 'store'}")}
+        policy = Policy(stores=stores, timeouts=Timeouts(**timeouts))
+        self.job = plan(spec, {name: {} for name in nodes}, policy=policy)
+        (base / "job").write_text(self.job.pack())
+        (base / "token").write_text("secret")
+        self.start()
+
+    def start(self):
+        base = self._base
+        with socket.create_server(("127.0.0.1", 0)) as listener:
+            self._address = f"127.0.0.1:{listener.getsockname()[1]}"
+            self.process = self._daemons.spawn(
+                *(*self._wrapper, FLEETTRACE, "host", f"--job={base / 'job'}"),
+                *(f"--relays={self._daemons.relay_endpoint}", f"--directory={self.directory}"),
+                *(f"--control=fd://{listener.fileno()}", f"--token-file={base / 'token'}"),
+                f"--result={base / 'result'}",
+                pass_fds=[listener.fileno()],
+            )
+
+    async def reaches(self, check, timeout=30):
+        async def there():
+            assert self.process.poll() is None, (self._base / "result").read_text()
+            with contextlib.suppress(ControlError):
+                progress = await self._call("progress", self.job.session.uid)
+                return check(progress) and progress
+
+        return await until(there, timeout)
+
+    async def widen(self, job):
+        await self._call("widen", job)
+
+    async def stop(self):
+        await self._call("stop", self.job.session.uid)
+
+    async def result(self):
+        await until(lambda: self.process.poll() is not None, 60)
+        return Progress.model_validate_json((self._base / "result").read_bytes())
+
+    def stored(self, name):
+        return (self._base / "store" / self.job.folder / name).read_bytes()
+
+    def report(self):
+        return json.loads(self.stored("report.json"))
+
+    async def _call(self, method, argument):
+        async with contextlib.aclosing(ControlClient(self._base / "token")) as client:
+            return await getattr(client, method)(self._address, argument)
+
+
+def problems(progress):
+    return [(it.node, it.reason) for it in progress.problems]
