@@ -23,9 +23,15 @@ test-faults: .venv/.test
 	$(BIN)/pytest -m faults $(ARGS)
 
 # It needs root, and PERFETTO_BIN for the stock daemons that it compares with.
-bench: .venv/.test .venv/.bench
-	$(BIN)/python -m benchmarks.sdk
-	$(BIN)/python -m benchmarks.ftrace
+# The last two use the local cluster, and remove it.
+BENCHMARKS ?= sdk ftrace throughput memory node latency fleet
+ON_A_CLUSTER := latency fleet
+bench: .venv/.test .venv/.bench .venv/.cluster
+	set -e; for it in $(filter-out $(ON_A_CLUSTER),$(BENCHMARKS)); do $(BIN)/python -m benchmarks.$$it; done
+ifneq ($(filter $(ON_A_CLUSTER),$(BENCHMARKS)),)
+	set -e; trap '$(MAKE) cluster-down' EXIT; $(MAKE) cluster; \
+		for it in $(filter $(ON_A_CLUSTER),$(BENCHMARKS)); do $(BIN)/python -m benchmarks.$$it; done
+endif
 
 FUZZ_SECONDS ?= 60
 fuzz: .venv/.test .venv/.fuzz

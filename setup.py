@@ -7,7 +7,7 @@ LOOPS = [
     Extension("fleettrace._sink", ["lib/fleettrace/_sink.py"]),
     Extension("fleettrace.sdk._events", ["lib/fleettrace/sdk/_events.py"]),
     Extension("fleettrace.shm._writing", ["lib/fleettrace/shm/_writing.py"]),
-    Extension("fleettrace.shm._native", ["lib/fleettrace/shm/_native.py"]),
+    Extension("fleettrace.shm._reading", ["lib/fleettrace/shm/_reading.py"]),
     Extension("fleettrace_host._packets", ["agents/host/fleettrace_host/_packets.py"]),
     Extension(
         "fleettrace_probes.ftrace._decoder", ["agents/probes/fleettrace_probes/ftrace/_decoder.py"]

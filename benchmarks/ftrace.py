@@ -9,13 +9,11 @@ import contextlib
 import os
 import statistics
 import subprocess
-import tempfile
-from pathlib import Path
 
+from benchmarks.measuring import cpu_seconds, scratch_daemons
 from fleettrace.wire.consumer_pb2 import ALL_STARTED
 from tests.support import kernel, trace_processor
 from tests.support.clients import Consumer, config, until
-from tests.support.daemons import Daemons
 
 SWITCHES_A_SECOND = 50_000
 SECONDS = 5
@@ -26,20 +24,13 @@ _EVENTS = 'ftrace_events: ["sched/sched_switch", "sched/sched_waking"]'
 _SETTINGS = {"each at its defaults": "", "both draining every 100 ms": "drain_period_ms: 100"}
 
 
-def _cpu_time(pid: int) -> int:
-    tasks = Path(f"/proc/{pid}/task").glob("*/schedstat")
-    return sum(int(it.read_text().split()[0]) for it in tasks)
-
-
 async def _once(settings: str) -> dict[str, tuple[float, float]]:
     """For each kind of probes, nanoseconds a switch and switches a second."""
     with contextlib.ExitStack() as stack:
         confined = stack.enter_context(kernel.confinement())
         probes, consumers = {}, {}
         for kind, wrapper in (("ours", []), ("stock", confined)):
-            daemons = stack.enter_context(
-                Daemons(Path(stack.enter_context(tempfile.TemporaryDirectory())))
-            )
+            daemons = stack.enter_context(scratch_daemons())
             daemons.traced("stock")
             probes[kind] = daemons.start("probes", kind=kind, wrapper=wrapper).pid
             consumer = consumers[kind] = await Consumer.connect(daemons.consumer_socket)
@@ -51,7 +42,7 @@ async def _once(settings: str) -> dict[str, tuple[float, float]]:
             )
             await until(started.copy)
             await consumer.flush()
-        before = {kind: _cpu_time(pid) for kind, pid in probes.items()}
+        before = {kind: cpu_seconds(pid) for kind, pid in probes.items()}
         rounds = SWITCHES_A_SECOND // 2
         command = kernel.ping_pong(
             rounds * SECONDS, rounds // _BURSTS_A_SECOND, 1 / _BURSTS_A_SECOND
@@ -60,7 +51,7 @@ async def _once(settings: str) -> dict[str, tuple[float, float]]:
         await asyncio.to_thread(os.waitpid, workload.pid, os.WUNTRACED)
         for consumer in consumers.values():
             await consumer.flush()
-        spent = {kind: _cpu_time(pid) - before[kind] for kind, pid in probes.items()}
+        spent = {kind: cpu_seconds(pid) - before[kind] for kind, pid in probes.items()}
         contents = {kind: await consumer.finish() for kind, consumer in consumers.items()}
     results = {}
     for kind, content in contents.items():
@@ -72,7 +63,7 @@ async def _once(settings: str) -> dict[str, tuple[float, float]]:
             )
             if trace.faults() or own < rounds * SECONDS:
                 raise SystemExit(f"{kind} lost events: {own} of the workload's, {trace.faults()}")
-        results[kind] = (spent[kind] / switches, switches / (last - first) * 1e9)
+        results[kind] = (spent[kind] * 1e9 / switches, switches / (last - first) * 1e9)
     return results
 
 

@@ -13,7 +13,12 @@ from e2e.sessions import LABEL, PICKED, get, kubectl, operators, own_pods, run_a
 from tests.support import counting, trace_processor, traces
 from tests.support.clients import numbers_in
 
-COUNTED = {"dataSources": [{"name": counting.SOURCE}], "duration": "1h"}
+LABELS = {"app": "counting"}
+COUNTED = {
+    "target": {"podSelector": {"matchLabels": LABELS}},
+    "dataSources": [{"name": counting.SOURCE}],
+    "duration": "1h",
+}
 APP = ("-c", Path(counting.__file__).read_text(), "100", "1")
 
 
@@ -36,8 +41,8 @@ def host_node(nodes):
 @pytest.fixture
 def counted(apply, namespace, nodes):
     """A session that records the app, and has stored its first parts."""
-    run_app(namespace, "counting", nodes[0], *APP)
-    session = apply(target={"nodeNames": [nodes[0]]}, **COUNTED)
+    run_app(namespace, "counting", nodes[0], *APP, labels=LABELS)
+    session = apply(**COUNTED)
     wait_for("a part", lambda: session.stored("parts/00000000"))
     return session
 
@@ -98,16 +103,16 @@ def test_a_bucket_that_is_cut_off_is_named_and_outlasted(counted, harm, host_nod
 
 
 def test_nodes_and_pods_that_come_to_match_take_part(apply, namespace, nodes):
-    labels, label = {"app": "counting"}, f"{LABEL}-late"
+    label = f"{LABEL}-late"
     kubectl("label", "node", nodes[0], f"{label}=yes")
     try:
-        run_app(namespace, "first", nodes[0], *APP, labels=labels)
-        by_pod = apply(target={"podSelector": {"matchLabels": labels}}, **COUNTED)
+        run_app(namespace, "first", nodes[0], *APP, labels=LABELS)
+        by_pod = apply(**COUNTED)
         by_node = apply(target={"nodeSelector": {"matchLabels": {label: "yes"}}}, duration="1h")
         for session in (by_pod, by_node):
             session.reaches("Recording")
         kubectl("label", "node", nodes[1], f"{label}=yes")
-        run_app(namespace, "second", nodes[1], *APP, labels=labels)
+        run_app(namespace, "second", nodes[1], *APP, labels=LABELS)
         for session in (by_pod, by_node):
             session.says('"2/2"')
             wait_for("a part", lambda it=session: it.stored("parts/00000001"))
@@ -138,10 +143,10 @@ def test_an_agent_that_is_replaced_records_again(apply, nodes):
 
 @pytest.mark.parametrize("phase", ["Starting", "Recording", "Uploading"])
 def test_the_operator_is_killed_in_each_phase(apply, harm, host_node, namespace, nodes, phase):
-    run_app(namespace, "counting", nodes[0], *APP)
+    run_app(namespace, "counting", nodes[0], *APP, labels=LABELS)
     victim, seen = wait_for("a leader", leader), set()
     with harm.dropping(host_node, "tcp dport 8333"):
-        session = apply(target={"nodeNames": [nodes[0]]}, **COUNTED | {"duration": "3s"})
+        session = apply(**COUNTED | {"duration": "3s"})
         session.kubectl("wait", f"--for=jsonpath={{.status.phase}}={phase}", "--timeout=1m")
         harm.kill(victim, "operator")
 

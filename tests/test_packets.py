@@ -3,23 +3,22 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fleettrace.messages import TracePacket
-from fleettrace.shm.chunks import encode_size
-from fleettrace_host._packets import Stamper
-from tests.support import traces
-from tests.support.clients import numbered
+from fleettrace.shm.chunks import HEADER
+from fleettrace_host.tallies import Cause
+from tests.support.clients import chunk, numbered
+from tests.support.reading import Reader
 
 TRAILER = TracePacket(trusted_uid=7, machine_id=9).SerializeToString()
 CLOCK = TracePacket(timestamp_clock_id=6).SerializeToString()
 
 
 def stamped(*packets):
-    data = b"".join(encode_size(len(it)) + it for it in packets)
-    out, count, offset, unread, invalid, invalid_bytes, _ = Stamper(TRAILER, CLOCK).stamp(
-        data, 0, len(packets)
-    )
-    assert (offset, unread) == (len(data), 0)
-    assert count == len(traces.packets(out))
-    return traces.packets(out), invalid, invalid_bytes
+    reader = Reader(TRAILER, CLOCK)
+    reader.add(chunk(0, packets))
+    assert sum(run.packets for run in reader.runs) == len(reader.packets)
+    invalid = reader.tally.losses[Cause.INVALID_PACKET]
+    assert set(reader.losses) == {Cause.INVALID_PACKET}
+    return reader.packets, invalid.count, invalid.size
 
 
 @pytest.mark.parametrize("padding", [0, 100, 127, 128, 20_000, 3_000_000])
@@ -74,10 +73,11 @@ def test_a_packet_that_could_swallow_the_trusted_fields_is_dropped(bad):
 
 @given(st.binary(max_size=200), st.integers(0, 1023))
 def test_any_bytes_are_read_within_bounds(data, count):
-    out, packets, offset, unread, invalid, _, _ = Stamper(TRAILER, CLOCK).stamp(data, 0, count)
-    assert offset <= len(data)
-    assert packets + invalid + unread <= count
-    assert out.count(TRAILER) >= packets
+    reader = Reader(TRAILER, CLOCK)
+    reader.add(HEADER.pack(0, 1, count) + data)
+    packets = sum(run.packets for run in reader.runs)
+    assert packets + sum(reader.losses.values()) <= count
+    assert b"".join(run.data for run in reader.runs).count(TRAILER) >= packets
 
 
 def test_the_clock_is_named_only_where_nothing_else_names_it():

@@ -9,6 +9,7 @@ from fleettrace.shm import chunks
 from fleettrace.shm.chunks import FIRST_CONTINUES, LAST_CONTINUES, NEEDS_PATCHING
 from fleettrace.wire.producer_pb2 import Commit
 from fleettrace_host.tallies import Cause
+from fleettrace_relay.shedding import Shedder
 from tests.support import traces
 from tests.support.clients import chunk, numbered
 from tests.support.reading import Reader
@@ -51,11 +52,14 @@ def deliveries(chunk_id, fragments, flags, rng):
 
 def play(reader, plans, rng):
     """Interleaves the chunks' steps at random, after the first chunk's."""
+
+    def do(kind, content, complete=None):
+        reader.add(content, complete=complete) if kind == "add" else reader.sequence.patch(content)
+
     for step in plans.pop(0):
-        getattr(reader.sequence, step[0])(*step[1:])
+        do(*step)
     while plans := [it for it in plans if it]:
-        step = rng.choice(plans[:6]).pop(0)
-        getattr(reader.sequence, step[0])(*step[1:])
+        do(*rng.choice(plans[:6]).pop(0))
 
 
 streams = given(
@@ -101,6 +105,39 @@ def test_a_lost_step_never_corrupts_and_is_always_reported(paddings, first_id, r
         numbers = [it.for_testing.seq_value for it in traces.packets(run.data)]
         assert run.after_gap or numbers[0] == expected
         expected = numbers[-1] + 1
+
+
+@settings(max_examples=500)
+@streams
+def test_what_a_relay_drops_is_counted_to_the_packet(paddings, first_id, rng):
+    packets, plans = planned(paddings, first_id, rng)
+    shedder, reader = Shedder(None), Reader()
+
+    def pass_on(commit):
+        for gap in commit.gaps:
+            reader.sequence.add_gap(gap)
+        for it in commit.chunks:
+            reader.sequence.add(it.data, not it.incomplete)
+        for patches in commit.patches:
+            reader.sequence.patch(patches)
+
+    for plan in plans:
+        for kind, content, *complete in dict(zip(map(str, plan), plan, strict=True)).values():
+            if kind == "add":
+                commit = Commit(chunks=[{"data": content, "incomplete": not complete[0]}])
+            else:
+                commit = Commit(patches=[content])
+                commit.patches[0].writer_id = 1
+            if rng.random() < 0.3:
+                pass_on(shedder.drop(commit, last=False))
+            else:
+                pass_on(shedder.settle() or Commit())
+                pass_on(commit)
+    pass_on(shedder.settle() or Commit())
+    assert reader.sequence.held == 0
+    assert all(it.SerializeToString() == packets[it.for_testing.seq_value] for it in reader.packets)
+    assert set(reader.losses) <= {Cause.RELAY_FULL}
+    assert len(reader.numbers) + reader.losses.get(Cause.RELAY_FULL, 0) == len(packets)
 
 
 def test_the_first_chunk_is_waited_for():

@@ -21,7 +21,9 @@ class Rig:
         self.reader = Reader()
 
     def drain(self):
-        self.reader.add(*(self.memory.take(it.page, it.index).data for it in self.pending.chunks))
+        self.reader.add(
+            *(self.memory.chunks.take(it.page, it.index).data for it in self.pending.chunks)
+        )
         self.pending.ClearField("chunks")
 
 
@@ -57,7 +59,7 @@ def test_scraping_yields_all_but_the_open_packet():
     rig = Rig(pages=2)
     for number in range(3):
         rig.writer.write(numbered(number))
-    (copy,) = rig.memory.scrape()
+    (copy,) = rig.memory.chunks.scrape()
     rig.reader.add(copy.data, complete=copy.complete)
     assert rig.reader.numbers == [0, 1]
 
@@ -71,18 +73,18 @@ def test_a_chunk_is_taken_once_and_without_the_old_data_behind_it():
     )  # Seven chunks; the sixth is complete.
     start = 8 + 5 * 584
     shared.mapping[start : start + len(data)] = data
-    assert shared.take(0, 5) == (data, 584, True)
+    assert shared.chunks.take(0, 5) == (data, 584, True)
     assert shared.mapping[:4] == bytes(4)
-    assert [shared.take(*it) for it in [(0, 5), (0, 14), (1, 0), (2**32 - 1, 2**32 - 1)]] == [
-        None
-    ] * 4
+    assert [
+        shared.chunks.take(*it) for it in [(0, 5), (0, 14), (1, 0), (2**32 - 1, 2**32 - 1)]
+    ] == [None] * 4
 
 
 @given(st.binary(min_size=4, max_size=4), st.binary(max_size=64), st.integers(0, 15))
 def test_any_page_content_is_read_within_the_page(word, content, index):
     shared = Rig(pages=1).memory
     shared.mapping[: 8 + len(content)] = word + bytes(4) + content
-    copies = [*shared.scrape(), shared.take(0, index)]
+    copies = [*shared.chunks.scrape(), shared.chunks.take(0, index)]
     assert all(chunks.HEADER.size <= len(it.data) <= it.capacity < 4096 for it in copies if it)
 
 

@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 from e2e.cluster import images, lifecycle
@@ -32,6 +31,5 @@ def dropping(node: str, match: str = "") -> Iterator[None]:
 
 
 def _nft(node: str, script: str) -> None:
-    holder = lifecycle.running()
-    (hub,) = Path(f"/proc/{holder}/task/{holder}/children").read_text().split()
-    run("nsenter", f"--net=/proc/{hub}/root/run/netns/{node}", "nft", "-f", "-", input=script)
+    network = lifecycle.hub_process() / "root/run/netns" / node
+    run("nsenter", f"--net={network}", "nft", "-f", "-", input=script)

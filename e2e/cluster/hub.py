@@ -4,6 +4,7 @@ Usage: python -m e2e.cluster.hub API_LISTENER_FD BUCKET_LISTENER_FD, in new name
 """
 
 import itertools
+import json
 import sys
 from functools import partial
 from pathlib import Path
@@ -11,6 +12,8 @@ from pathlib import Path
 from e2e.cluster import cgroups, init, layout, seaweedfs
 from e2e.cluster.commands import run
 from e2e.cluster.layout import API_ADDRESS, BIN, HUB_ADDRESS, LOGS, NODES, PKI, STATE, Node
+
+_OPERATOR = "system:serviceaccount:fleettrace:fleettrace-operator"
 
 
 def main(api_fd: int, bucket_fd: int) -> None:
@@ -58,8 +61,13 @@ def _start(program: str, *flags: str) -> None:
 
 def _start_control_plane() -> None:
     _start("etcd", f"--data-dir={STATE / 'etcd'}", "--unsafe-no-fsync")
+    audited = {"level": "Metadata", "users": [_OPERATOR], "omitStages": ["RequestReceived"]}
+    policy = {"apiVersion": "audit.k8s.io/v1", "kind": "Policy", "rules": [audited]}
+    (STATE / "audit.json").write_text(json.dumps(policy))
     _start(
         "kube-apiserver",
+        f"--audit-policy-file={STATE / 'audit.json'}",
+        f"--audit-log-path={layout.OPERATOR_REQUESTS}",
         "--etcd-servers=http://127.0.0.1:2379",
         f"--advertise-address={API_ADDRESS}",
         f"--secure-port={layout.API_PORT}",

@@ -9,6 +9,7 @@ STATE = ROOT / ".cluster"
 BIN = STATE / "bin"
 PKI = STATE / "pki"
 LOGS = STATE / "logs"
+OPERATOR_REQUESTS = LOGS / "operator-requests.log"
 CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "fleettrace"
 """Builds are kept outside the checkout, for every checkout to share."""
 

@@ -77,6 +77,13 @@ def running() -> int | None:
     return int(pid) if _birth(pid) == birth else None
 
 
+def hub_process() -> Path:
+    """Its directory in /proc."""
+    holder = running()
+    (hub,) = Path(f"/proc/{holder}/task/{holder}/children").read_text().split()
+    return Path("/proc", hub)
+
+
 def end() -> None:
     if pid := running():
         # The hub is the first process of its namespace, so it is the last of them to be gone.

@@ -3,6 +3,7 @@
 import argparse
 import asyncio
 import contextlib
+import ctypes
 import logging
 import os
 import resource
@@ -88,12 +89,16 @@ def between(least: float, most: float) -> Callable[[str], float]:
     return number
 
 
-def run(work: Callable[[asyncio.Event], Awaitable[int | None]]) -> int:
-    """Run `work`, which must wind up soon after its event is set by SIGTERM or SIGINT."""
+def run(work: Callable[[asyncio.Event], Awaitable[int | None]], spare: int = 4 << 20) -> int:
+    """Run `work`, which must wind up soon after its event is set by SIGTERM or SIGINT.
+
+    Up to `spare` bytes of freed memory are kept for the next use.
+    """
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     with contextlib.suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+    _reuse_memory(spare)
 
     async def main() -> int:
         terminating = asyncio.Event()
@@ -106,3 +111,12 @@ def run(work: Callable[[asyncio.Event], Awaitable[int | None]]) -> int:
     except AddressError as error:
         log.error("%s", error)
         return 1
+
+
+def _reuse_memory(spare: int) -> None:
+    """glibc would map and unmap each frame-sized block, and its page faults outweigh the work."""
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        trim_threshold, mmap_threshold, arena_max = -1, -3, -8
+        mallopt(mmap_threshold, 1 << 20)
+        mallopt(trim_threshold, spare)
+        mallopt(arena_max, 1)

@@ -23,7 +23,7 @@ from fleettrace_operator import statuses
 from fleettrace_operator.pods import HOST_FAILED, HostPod
 from fleettrace_operator.sessions import Session
 
-_POLL_PERIODS = {Phase.STARTING: 0.2, Phase.RECORDING: 1.0, Phase.UPLOADING: 1.0}
+_POLL_PERIODS = {Phase.STARTING: 0.2, Phase.RECORDING: 1.0, Phase.UPLOADING: 0.25}
 _QUEUE_POLL = 0.5
 _STARTING = ("StartingHost", "starting the host pod")
 _LAST_CHANCE = timedelta(seconds=30)
@@ -67,9 +67,8 @@ def decide(
         return Step(statuses.salvaging(session, loss, host, now))
     if host and progress:
         stop = Action.STOP_HOST if session.stop and host.live else None
-        return Step(
-            statuses.after(session, progress, host, now), stop, _POLL_PERIODS.get(progress.phase)
-        )
+        period = _POLL_PERIODS.get(Phase.UPLOADING if stop else progress.phase)
+        return Step(statuses.after(session, progress, host, now), stop, period)
     has_run = host is not None and (host.running or host.crash is not None)
     if session.stop and not has_run and status.phase in (Phase.PENDING, Phase.STARTING):
         return Step(

@@ -106,13 +106,13 @@ class Kube:
         """Fails with 409 unless the session is still as it was seen."""
         metadata = session.id.to_json() | {"resourceVersion": session.resource_version}
         body = {"apiVersion": API_VERSION, "kind": KIND, "metadata": metadata}
-        await self._request(
+        await self.request(
             "PUT", f"{_path(session.id)}/status", body | {"status": status.to_json()}
         )
 
     async def delete_session(self, session: Session) -> None:
         seen = {"uid": session.id.uid, "resourceVersion": session.resource_version}
-        await self._request("DELETE", _path(session.id), {"preconditions": seen})
+        await self.request("DELETE", _path(session.id), {"preconditions": seen})
 
     async def post_event(self, session: SessionId, event: Event, now: datetime) -> None:
         body = {
@@ -126,7 +126,7 @@ class Kube:
             "lastTimestamp": now.isoformat(),
             "count": 1,
         }
-        await self._request("POST", f"/api/v1/namespaces/{session.namespace}/events", body)
+        await self.request("POST", f"/api/v1/namespaces/{session.namespace}/events", body)
 
     async def get(self, collection: str, name: str) -> Json | None:
         return await self._unless_missing("GET", f"{collection}/{name}")
@@ -135,8 +135,8 @@ class Kube:
         """Create it, or with a resourceVersion replace it. Fails with 409 if another was first."""
         metadata = body["metadata"]
         if "resourceVersion" in metadata:
-            return await self._request("PUT", f"{collection}/{metadata['name']}", body)
-        return await self._request("POST", collection, body)
+            return await self.request("PUT", f"{collection}/{metadata['name']}", body)
+        return await self.request("POST", collection, body)
 
     async def get_pod(self, name: str) -> Json | None:
         return await self.get(self._pods, name)
@@ -145,7 +145,7 @@ class Kube:
         return await self.save(self._pods, pod)
 
     async def annotate_pod(self, name: str, annotations: dict[str, str]) -> None:
-        await self._request(
+        await self.request(
             "PATCH",
             f"{self._pods}/{name}",
             {"metadata": {"annotations": annotations}},
@@ -158,7 +158,7 @@ class Kube:
         return await self._unless_missing("DELETE", f"{self._pods}/{name}", options) is not None
 
     async def apply_daemon_set(self, wanted: Json) -> None:
-        await self._request(
+        await self.request(
             "PATCH",
             f"{self._daemon_sets}/{wanted['metadata']['name']}",
             wanted,
@@ -174,7 +174,7 @@ class Kube:
     ) -> AsyncIterator[Json]:
         query = query | {"limit": str(_PAGE)}
         while True:
-            page = await self._request("GET", path, query=query, headers={"Accept": accept})
+            page = await self.request("GET", path, query=query, headers={"Accept": accept})
             for item in page.get("items") or []:
                 yield item
             if not (token := page["metadata"].get("continue")):
@@ -185,13 +185,13 @@ class Kube:
         self, method: str, path: str, body: Json | None = None
     ) -> Json | None:
         try:
-            return await self._request(method, path, body)
+            return await self.request(method, path, body)
         except ApiError as error:
             if error.code != 404:
                 raise
             return None
 
-    async def _request(
+    async def request(
         self,
         method: str,
         path: str,

@@ -156,9 +156,11 @@ class RawProducer:
         self.commands = []
 
     @classmethod
-    async def connect(cls, socket_name, peer=None, producer_name="raw", **descriptor):
+    async def connect(
+        cls, socket_name, peer=None, producer_name="raw", memory_size=0, **descriptor
+    ):
         self = cls(await Client(await sockets.connect(socket_name), peer).require("ProducerPort"))
-        hello = producer_pb2.Hello(producer_name=producer_name)
+        hello = producer_pb2.Hello(producer_name=producer_name, memory_size_hint=memory_size)
         await self.port.call("InitializeConnection", hello, producer_pb2.Welcome)
         await self.register(**descriptor)
         return self

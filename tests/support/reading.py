@@ -2,22 +2,32 @@
 
 from collections import Counter
 
-from fleettrace_host._packets import Stamper
+from fleettrace.wire.producer_pb2 import Commit
 from fleettrace_host.machines import Machine
+from fleettrace_host.runs import Output
 from fleettrace_host.sequences import Sequence
 from fleettrace_host.tallies import Tally
 from tests.support import traces
 
 
 class Reader:
-    def __init__(self):
+    def __init__(self, trusted=b"", clock=b""):
         self.tally = Tally(Machine(1, "node"))
-        self.runs = []
-        self.sequence = Sequence(Stamper(b""), self.tally, Counter(), self.runs.append)
+        self._runs, self._begun = [], False
+        self.sequence = Sequence(Output(self.tally, Counter(), self._runs.append), trusted, clock)
 
     def add(self, *pieces, complete=True):
+        """As an intake does: straight from the Commit if it can be."""
         for piece in pieces:
-            self.sequence.add(piece, complete)
+            commit = Commit(chunks=[{"data": piece, "incomplete": not complete}])
+            if not (self._begun and self.sequence.take(commit.SerializeToString(), 0)):
+                self.sequence.add(piece, complete)
+            self._begun = True
+
+    @property
+    def runs(self):
+        self.sequence.drain()
+        return self._runs
 
     @property
     def packets(self):

@@ -6,7 +6,23 @@ indexing only.
 """
 
 import cython
+from cython.cimports.fleettrace._sink import Sink, encode_varint
 from cython.cimports.libc.string import memcpy
+
+from fleettrace.shm import chunks
+from fleettrace_host.runs import Output
+from fleettrace_host.tallies import Cause
+
+_HEADER = cython.declare(cython.int, chunks.HEADER.size)
+_COUNT_MASK = cython.declare(cython.int, chunks.COUNT_MASK)
+_FIRST_CONTINUES = cython.declare(cython.int, chunks.FIRST_CONTINUES)
+_LAST_CONTINUES = cython.declare(cython.int, chunks.LAST_CONTINUES)
+_NEEDS_PATCHING = cython.declare(cython.int, chunks.NEEDS_PATCHING)
+_ABANDONED = cython.declare(cython.ulonglong, chunks.ABANDONED)
+_MAX_SIZE = cython.declare(cython.Py_ssize_t, chunks.MAX_SIZE)
+
+# Where a chunk's data lies in a serialized Commit, and where the next field begins.
+_Entry = cython.struct(start=cython.Py_ssize_t, end=cython.Py_ssize_t, after=cython.Py_ssize_t)
 
 # What `_inspect` finds, as bits.
 _INVALID = cython.declare(cython.int, 1)
@@ -17,79 +33,248 @@ _OWN_CLOCK = cython.declare(cython.int, 16)
 _DEFAULTS = cython.declare(cython.int, 32)
 
 
+@cython.final
 @cython.cclass
-class Stamper:
-    """For one sequence. `clock` follows `trusted` where nothing else names a packet's clock."""
+class Reader:
+    """Reads one writer's chunks in their order: it checks each packet, stamps it and frames it.
 
+    A packet is counted as lost where it begins. `clock` follows `trusted` where nothing else names
+    a packet's clock.
+    """
+
+    next_id = cython.declare(cython.uint, visibility="public")
+    taken = cython.declare(cython.Py_ssize_t, visibility="public")
+    """The chunks that `take` has read, for the caller to count and reset."""
+
+    _output: Output
     _suffix: bytes
     _trusted_length: cython.Py_ssize_t
+    _run_size: cython.Py_ssize_t
     _has_defaults: cython.int
+    _run: Sink | None
+    _packets: cython.Py_ssize_t
+    _unfinished: Sink | None
+    """A packet that goes on in the next chunk."""
+    _tail_counted: cython.bint
+    """Whether a packet that goes on from a gap is in that gap's count."""
+    # How far the chunk with the next id has been read.
+    _count: cython.int
+    _offset: cython.Py_ssize_t
+    _continued: cython.bint
 
-    def __init__(self, trusted: bytes, clock: bytes = b"") -> None:
-        self._suffix = trusted + clock
-        self._trusted_length = len(trusted)
-        self._has_defaults = 0
+    def __init__(self, output: Output, trusted: bytes, clock: bytes, run_size: int) -> None:
+        self._output = output
+        self._suffix, self._trusted_length = trusted + clock, len(trusted)
+        self._run_size = run_size
+        self._offset = _HEADER
 
-    def stamp(
-        self, chunk: bytes, offset: cython.Py_ssize_t, count: cython.int
-    ) -> tuple[bytes, int, int, int, int, int, int]:
-        """Check `count` whole packets from `offset` on, append the trailer to each, and frame them.
+    @property
+    def held(self) -> int:
+        return 0 if self._unfinished is None else int(self._unfinished.size) + 1
 
-        Returns the output; the packets in it; the offset reached; how many fragments were left
-        unread, because a size was wrong; the number and the bytes of invalid packets; and the
-        number of packets whose producer says that it dropped data before them.
-        """
-        length: cython.Py_ssize_t = len(chunk)
-        trailer_length: cython.Py_ssize_t
-        if not 0 <= offset <= length or count < 0:
-            raise ValueError("the offset or the count is out of range")
-        # A packet grows by its trailer, a tag and at most five bytes of length.
-        scratch = bytearray(length - offset + count * (len(self._suffix) + 6))
-        out: cython.p_char = scratch
-        source: cython.p_char = chunk
-        suffix: cython.p_char = self._suffix
-        written: cython.Py_ssize_t = 0
-        packets: cython.int = 0
-        invalid: cython.int = 0
-        invalid_bytes: cython.Py_ssize_t = 0
-        gaps: cython.int = 0
+    def take(self, commit: bytes, position: cython.Py_ssize_t) -> int:
+        """Read on in a serialized Commit while its chunks are this writer's, whole and in turn."""
+        entry = cython.declare(_Entry)
+        chunk_id: cython.uint
+        index: cython.int
+        sequence: cython.longlong = _entry(commit, position, cython.address(entry))
+        found: cython.longlong = sequence
+        while found == sequence and found >= 0:
+            chunk_id = 0
+            for index in range(4):
+                chunk_id |= cython.cast(cython.uint, commit[entry.start + index]) << 8 * index
+            if chunk_id != self.next_id or _short(commit, entry.start + 6) & _NEEDS_PATCHING:
+                break
+            self._read(commit, entry.start, entry.end, True)
+            self.leave(1)
+            self.taken += 1
+            position = entry.after
+            found = _entry(commit, position, cython.address(entry))
+        return int(position)
+
+    def read(self, chunk: bytes, final: bool) -> bool:
+        """Go on in the next chunk, up to its last fragment unless `final`. False if broken."""
+        return bool(self._read(chunk, 0, len(chunk), final))
+
+    @cython.cfunc
+    @cython.exceptval(-1)
+    def _read(
+        self, data: bytes, base: cython.Py_ssize_t, end: cython.Py_ssize_t, final: cython.bint
+    ) -> cython.bint:
+        word: cython.int = _short(data, base + 6)
+        count: cython.int = word & _COUNT_MASK
         size = cython.declare(cython.ulonglong, 0)
         start: cython.Py_ssize_t
-        found: cython.int
-        rest: cython.ulonglong
+        continues: cython.bint
+        goes_on: cython.bint
+        while self._count < count - (not final):
+            start = base + self._offset
+            start = _varint(data, start, min(start + 4, end), cython.address(size))
+            if start < 0 or size > cython.cast(cython.ulonglong, end - start):
+                self._give_up(end - base, start >= 0 and size == _ABANDONED)
+                return False
+            continues = False
+            if self._count == 0:
+                continues = self._continued = word & _FIRST_CONTINUES != 0
+                if not continues:
+                    self._tail_counted = False
+                    self.break_packet()
+            self._count += 1
+            self._offset = start + size - base
+            goes_on = self._count == count and word & _LAST_CONTINUES != 0
+            if continues or goes_on:
+                self._add_fragment(data, start, size, not continues, not goes_on)
+            elif size:
+                self._stamp(data, start, start + size)
+        return True
 
-        while count:
-            start = _varint(chunk, offset, min(offset + 4, length), cython.address(size))
-            if start < 0 or size > cython.cast(cython.ulonglong, length - start):
-                break
-            count -= 1
-            offset = start + size
-            if not size:
-                continue
-            found = _inspect(chunk, start, offset)
-            if found & _INVALID:
-                invalid += 1
-                invalid_bytes += size
-                continue
-            gaps += found & (_DROPPED_BEFORE | _FIRST) == _DROPPED_BEFORE
-            self._has_defaults |= found & _DEFAULTS
-            trailer_length = self._trusted_length
-            if found & (_TIMESTAMP | _OWN_CLOCK) == _TIMESTAMP and not self._has_defaults:
-                trailer_length = len(self._suffix)
-            packets += 1
-            out[written] = 0x0A  # Trace.packet
-            written += 1
-            rest = size + trailer_length
-            while rest > 0x7F:
-                out[written] = rest & 0x7F | 0x80
-                written += 1
-                rest >>= 7
-            out[written] = rest
-            memcpy(out + written + 1, source + start, size)
-            written += 1 + size
-            memcpy(out + written, suffix, trailer_length)
-            written += trailer_length
-        return out[:written], packets, offset, count, invalid, invalid_bytes, gaps
+    @cython.ccall
+    def leave(self, count: cython.uint) -> None:
+        self.next_id += count
+        self._count, self._offset, self._continued = 0, _HEADER, False
+
+    def unread(self, chunk: bytes) -> int:
+        return max(len(chunk) - int(self._offset), 0)
+
+    def cross(self, count: int, packets: int, size: int) -> None:
+        """Pass chunks that a relay has dropped. A scrape may have brought their first packets."""
+        packets = max(packets - (self._count - self._continued), 0) + (self._unfinished is not None)
+        self.lose(Cause.RELAY_FULL, packets, max(size - self._offset, 0) + self._discard())
+        self._tail_counted = True
+        self.leave(count)
+
+    @cython.ccall
+    def break_packet(self) -> None:
+        if self._unfinished is not None:
+            self.lose(Cause.BROKEN_PACKET, 1, self._discard())
+
+    def lose(self, cause: Cause, count: int, size: int) -> None:
+        self.drain()
+        self._output.lose(cause, count, size)
+
+    @cython.ccall
+    def drain(self) -> None:
+        """Hand over the packets that have been read."""
+        run: Sink | None = self._run
+        packets, self._run, self._packets = self._packets, None, 0
+        if run is not None:
+            self._output.emit(run.copy(), packets)
+
+    @cython.cfunc
+    def _discard(self) -> cython.Py_ssize_t:
+        size: cython.Py_ssize_t = 0 if self._unfinished is None else self._unfinished.size
+        self._unfinished = None
+        return size
+
+    @cython.cfunc
+    def _give_up(self, length: cython.Py_ssize_t, abandoned: cython.bint) -> None:
+        if abandoned:
+            self.lose(Cause.PRODUCER_FULL, 1, self._discard())
+        else:
+            self.lose(Cause.BAD_CHUNK, 1, max(length - self._offset, 0))
+            self.break_packet()
+
+    @cython.cfunc
+    def _add_fragment(
+        self,
+        chunk: bytes,
+        start: cython.Py_ssize_t,
+        size: cython.Py_ssize_t,
+        first: cython.bint,
+        last: cython.bint,
+    ) -> None:
+        source: cython.p_uchar = chunk
+        if first:
+            self._unfinished = Sink.__new__(Sink)
+            self._unfinished.reserve(size + 2048)
+        if self._unfinished is not None:
+            self._unfinished.put(source + start, size)
+            if last:
+                packet: bytes = self._unfinished.copy()
+                if self._discard():
+                    self._stamp(packet, 0, len(packet))
+        elif self._tail_counted:
+            self.lose(Cause.RELAY_FULL, 0, size)
+            self._tail_counted = not last
+        else:
+            self.lose(Cause.BROKEN_PACKET, int(last), size)
+
+    @cython.cfunc
+    def _stamp(self, data: bytes, start: cython.Py_ssize_t, end: cython.Py_ssize_t) -> cython.int:
+        size: cython.Py_ssize_t = end - start
+        found: cython.int = _inspect(data, start, end)
+        if found & _INVALID:
+            self._output.reject(size)
+            return 0
+        if found & (_DROPPED_BEFORE | _FIRST) == _DROPPED_BEFORE:
+            self._output.note_producer_gap()
+        self._has_defaults |= found & _DEFAULTS
+        trailer: cython.Py_ssize_t = self._trusted_length
+        if found & (_TIMESTAMP | _OWN_CLOCK) == _TIMESTAMP and not self._has_defaults:
+            trailer = len(self._suffix)
+        if self._run is None:
+            self._run = Sink.__new__(Sink)
+            self._run.reserve(self._run_size // 2 + size)
+        run: Sink = self._run
+        run.reserve(size + trailer + 11)
+        source: cython.p_uchar = data
+        suffix: cython.p_uchar = self._suffix
+        out: cython.p_uchar = run.data + run.size
+        out[0] = 0x0A  # Trace.packet
+        out = encode_varint(out + 1, size + trailer)
+        memcpy(out, source + start, size)
+        memcpy(out + size, suffix, trailer)
+        run.size = out + size + trailer - run.data
+        self._packets += 1
+        if run.size >= self._run_size:
+            self.drain()
+        return 0
+
+
+def addressee(commit: bytes, position: cython.Py_ssize_t) -> tuple[int, int] | None:
+    """The buffer and the writer of what comes next in a serialized Commit, if it is a chunk."""
+    entry = cython.declare(_Entry)
+    found: cython.longlong = _entry(commit, position, cython.address(entry))
+    return None if found < 0 else (found >> 16, found & 0xFFFF)
+
+
+@cython.cfunc
+@cython.exceptval(-2)
+def _entry(
+    commit: bytes, position: cython.Py_ssize_t, entry: cython.pointer[_Entry]
+) -> cython.longlong:
+    """A complete chunk's buffer above its writer's 16 bits. -1 for all that protobuf must parse."""
+    tag = cython.declare(cython.ulonglong, 0)
+    value = cython.declare(cython.ulonglong, 0)
+    target: cython.longlong = 0
+    end: cython.Py_ssize_t = len(commit)
+    if position >= end or commit[position] != 1 << 3 | 2:  # Commit.chunks
+        return -1
+    position = _varint(commit, position + 1, end, cython.address(value))
+    if position < 0 or value > cython.cast(cython.ulonglong, end - position):
+        return -1
+    entry.start = entry.end = 0
+    entry.after = end = position + value
+    while position < end:
+        position = _varint(commit, position, end, cython.address(tag))
+        if position < 0 or (position := _varint(commit, position, end, cython.address(value))) < 0:
+            return -1
+        if tag == 4 << 3 | 2 and value <= cython.cast(cython.ulonglong, end - position):  # data
+            entry.start, entry.end = position, position + value
+            position += value
+        elif tag & 7 or (tag == 5 << 3 and value):  # incomplete
+            return -1
+        elif tag == 3 << 3:  # target_buffer
+            target = cython.cast(cython.uint, value)
+    if not _HEADER <= entry.end - entry.start <= _MAX_SIZE:
+        return -1
+    return target << 16 | _short(commit, entry.start + 4)
+
+
+@cython.cfunc
+@cython.exceptval(-1)
+def _short(data: bytes, at: cython.Py_ssize_t) -> cython.int:
+    return cython.cast(cython.int, data[at]) | cython.cast(cython.int, data[at + 1]) << 8
 
 
 @cython.cfunc

@@ -9,8 +9,11 @@ from collections.abc import Callable, Mapping
 
 from fleettrace.messages import TraceConfig
 from fleettrace_host import encoding
-from fleettrace_host.sequences import Origin, Run
+from fleettrace_host.runs import Origin, Run
 from fleettrace_host.tallies import Cause, Tally
+
+SPARE_MEMORY = 32 << 20
+"""A streaming buffer empties and fills all the time, so its pages are worth keeping."""
 
 _RUN_COST = 128
 """What Python spends on keeping a run, beyond its bytes."""

@@ -26,22 +26,25 @@ def mark_after_gap(data: bytes) -> bytes:
 
 
 def join(pieces: Iterable[bytes], compress: bool) -> bytes:
-    """Join pieces of whole, framed packets. The result is never longer than they are."""
-    if not compress:
-        return b"".join(pieces)
-    return b"".join(map(_compressed, _batches(pieces)))
+    return b"".join(compressed(pieces) if compress else pieces)
 
 
-def _batches(pieces: Iterable[bytes]) -> Iterator[bytes]:
+def compressed(pieces: Iterable[bytes]) -> list[bytes]:
+    """From pieces of whole, framed packets. The result is never longer than they are."""
+    return [_compressed(b"".join(it)) for it in batches(pieces, _COMPRESSION_BATCH)]
+
+
+def batches(pieces: Iterable[bytes], most_bytes: int, most: int = 0) -> Iterator[list[bytes]]:
+    """A piece that is larger is a batch of its own."""
     batch: list[bytes] = []
     size = 0
     for piece in pieces:
-        if batch and size + len(piece) > _COMPRESSION_BATCH:
-            yield b"".join(batch)
+        if batch and (size + len(piece) > most_bytes or len(batch) == most):
+            yield batch
             batch, size = [], 0
         batch.append(piece)
         size += len(piece)
-    yield b"".join(batch)
+    yield batch
 
 
 def _compressed(batch: bytes) -> bytes:

@@ -1,6 +1,7 @@
 """The way from a producer into one buffer: a sequence for each of its writers."""
 
 from collections.abc import Callable, Iterable
+from typing import TypeVar
 
 from fleettrace import clocks
 from fleettrace.ipc.server import Peer
@@ -8,13 +9,17 @@ from fleettrace.messages import TracePacket
 from fleettrace.shm import chunks
 from fleettrace.wire.producer_pb2 import Commit
 from fleettrace_host import crossings, encoding
-from fleettrace_host._packets import Stamper
 from fleettrace_host.buffers import Buffer
-from fleettrace_host.sequences import Origin, Run, Sequence
+from fleettrace_host.runs import Origin, Output, Run
+from fleettrace_host.sequences import RUN_SIZE, Sequence
 from fleettrace_host.tallies import Cause, Tally
 
 _BOOT_CLOCK = TracePacket(timestamp_clock_id=clocks.BOOTTIME).SerializeToString()
 """It is the default anyway, but Trace Processor v52 aligns a remote packet only if it says so."""
+
+_Result = TypeVar("_Result")
+
+_RUNS_A_BUFFER = 32
 
 _REPORTED_CAUSES = {
     Commit.Loss.PRODUCER_FULL: Cause.PRODUCER_FULL,
@@ -42,6 +47,12 @@ class Intake:
         self._retiring: dict[int, bool] = {}
         """Unregistered writers, and whether `settle` has passed them once."""
 
+    def take(self, writer_id: int, commit: bytes, position: int) -> int:
+        """Returns how far it got. What it leaves is for `add`."""
+        if sequence := self._sequences.get(writer_id):
+            return self._apply(sequence, lambda it: it.take(commit, position))
+        return position
+
     def add(self, chunk: Commit.Chunk) -> None:
         data = chunk.data
         writer_id = chunks.writer_of(data)
@@ -53,9 +64,7 @@ class Intake:
             self.tally.lose(Cause.BAD_CHUNK, 1, len(data))
             return
         sequence = self._sequences.get(writer_id) or self._begin(writer_id)
-        before = sequence.held
-        sequence.add(data, not chunk.incomplete)
-        self.held += sequence.held - before
+        self._apply(sequence, lambda it: it.add(data, not chunk.incomplete))
 
     def skip(self, gap: Commit.Gap) -> None:
         if 0 < gap.writer_id <= chunks.MAX_WRITER_ID and gap.chunks:
@@ -121,10 +130,10 @@ class Intake:
         )
         clock = _BOOT_CLOCK if self.tally.machine.id else b""
         sequence = self._sequences[writer_id] = Sequence(
-            Stamper(trusted.SerializeToString(), clock),
-            self.tally,
-            self.buffer.stats,
-            self.buffer.append,
+            Output(self.tally, self.buffer.stats, self.buffer.append),
+            trusted.SerializeToString(),
+            clock,
+            min(RUN_SIZE, self.buffer.capacity // _RUNS_A_BUFFER),
         )
         return sequence
 
@@ -133,7 +142,9 @@ class Intake:
         if sequence := self._sequences.pop(writer_id, None):
             self._apply(sequence, Sequence.finish)
 
-    def _apply(self, sequence: Sequence, change: Callable[[Sequence], None]) -> None:
+    def _apply(self, sequence: Sequence, change: Callable[[Sequence], _Result]) -> _Result:
         before = sequence.held
-        change(sequence)
+        result = change(sequence)
+        sequence.drain()
         self.held += sequence.held - before
+        return result

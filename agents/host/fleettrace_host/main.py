@@ -13,6 +13,7 @@ import logging
 from fleettrace import daemon, machine, waiting
 from fleettrace.ipc import addresses, link_port, sockets
 from fleettrace_host import endpoints
+from fleettrace_host.buffers import SPARE_MEMORY
 from fleettrace_host.metatrace import MetatraceSource
 from fleettrace_host.outlets import Outlets
 from fleettrace_host.service import Service
@@ -78,4 +79,4 @@ def main(argv: list[str]) -> int:
             await outlets.close()
 
     with daemon.backgrounded(args.background) as ready:
-        return daemon.run(serve)
+        return daemon.run(serve, SPARE_MEMORY)

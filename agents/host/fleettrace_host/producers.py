@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import asyncio
 import itertools
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from fleettrace.ipc.channels import Channel
+from fleettrace.ipc.framing import MAX_PAYLOAD
 from fleettrace.ipc.producer_port import ProducerPort
 from fleettrace.ipc.server import Peer
+from fleettrace.shm.memory import SharedMemory
 from fleettrace.wire import producer_pb2 as wire
 from fleettrace_host import metatrace
+from fleettrace_host._packets import addressee
 from fleettrace_host.intake import Intake
 
 if TYPE_CHECKING:
@@ -70,6 +74,26 @@ class Producer(ProducerPort):
     def writer_unregistered(self, writer_id: int, target_buffer: int) -> None:
         if intake := self.intakes.get(target_buffer):
             intake.retire(writer_id)
+
+    @metatrace.span("commit")
+    def skimmed(self, serialized: bytes) -> int:
+        position = 0
+        while found := addressee(serialized, position):
+            intake = self.intakes.get(found[0])
+            reached = intake.take(found[1], serialized, position) if intake else position
+            if reached == position:
+                break
+            position = reached
+        self._service.count_held(self)
+        return position
+
+    def streamed(
+        self, target: int, named: Sequence[wire.Commit.Chunk], shared: SharedMemory
+    ) -> bool:
+        for part in shared.chunks.pack(named, target, MAX_PAYLOAD, False):
+            if rest := part[self.skimmed(part) :]:
+                self.committed(wire.Commit.FromString(rest))
+        return True
 
     @metatrace.span("commit")
     def committed(self, commit: wire.Commit) -> None:

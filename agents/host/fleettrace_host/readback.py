@@ -14,7 +14,7 @@ from fleettrace.clocks import Sync
 from fleettrace.messages import ClockSnapshot, TracePacket, TraceStats
 from fleettrace_host import encoding, metatrace, triggers
 from fleettrace_host.machines import HOST_ID, Machine
-from fleettrace_host.sequences import Run
+from fleettrace_host.runs import Run
 from fleettrace_host.service import Service
 from fleettrace_host.session import SERVICE_SEQUENCE_ID, Session
 

@@ -1,4 +1,4 @@
-"""One writer's chunks, put back into packets.
+"""One writer's chunks, put back into their order.
 
 Chunks can arrive out of order, arrive again with more in them (after a scrape), or wait for
 patches. They are held by id, and the one that is next in line is read as far as it is final: to its
@@ -7,49 +7,20 @@ skipped by `skip`, and the packet after it is marked. A relay names the chunks t
 such a gap stands in line like a chunk.
 """
 
-from collections import Counter
-from collections.abc import Callable
 from dataclasses import dataclass
 
-from fleettrace.clocks import Sync
 from fleettrace.shm import chunks
 from fleettrace.wire.producer_pb2 import Commit
-from fleettrace_host._packets import Stamper
-from fleettrace_host.tallies import Cause, Tally
+from fleettrace_host._packets import Reader
+from fleettrace_host.runs import Output
+from fleettrace_host.tallies import Cause
+
+RUN_SIZE = 64 << 10
 
 _HALF_OF_IDS = 1 << 31
 _REORDER_WINDOW = 1 << 16
 _HOLDING_COST = 200
-"""What Python spends on keeping a chunk or a fragment, beyond its bytes."""
-
-
-@dataclass(slots=True, eq=False)
-class Origin:
-    """What a buffer needs to know of a sequence."""
-
-    tally: Tally
-    after_gap: bool = True
-    """Mark the next run made. Perfetto marks a sequence's first packet in the same way."""
-    evicted: bool = False
-    """Mark the next run read, since the buffer has dropped the one before it."""
-
-
-@dataclass(slots=True)
-class Run:
-    """Consecutive packets of one sequence, as they stand in a trace file."""
-
-    origin: Origin
-    data: bytes
-    packets: int
-    after_gap: bool
-    sync: Sync | None = None
-    """What placed its machine as it arrived."""
-
-    def deliver(self) -> None:
-        self.origin.tally.delivered.add(self.packets, len(self.data))
-
-    def lose(self, cause: Cause) -> None:
-        self.origin.tally.lose(cause, self.packets, len(self.data))
+"""What Python spends on keeping a chunk, beyond its bytes."""
 
 
 @dataclass(slots=True)
@@ -58,63 +29,49 @@ class _Chunk:
     flags: int
     count: int
     complete: bool
-    gap: Commit.Gap | None = None
+    gap: tuple[int, int, int] | None = None
+    """In place of data: chunks, packets and bytes."""
 
 
 class Sequence:
+    """Packets leave it when a run is full, and at `drain`."""
+
     def __init__(
-        self, stamper: Stamper, tally: Tally, stats: Counter[str], emit: Callable[[Run], None]
+        self, output: Output, trusted: bytes, clock: bytes = b"", run_size: int = RUN_SIZE
     ) -> None:
-        """`stats` is keyed by BufferStats' field names."""
-        self.tally = tally
-        self.held = 0
-        """The memory that waits here for other chunks."""
-        self._origin = Origin(tally)
-        self._stamper = stamper
-        self._stats = stats
-        self._emit = emit
+        self._reader = Reader(output, trusted, clock, run_size)
+        self._stats = output.stats
         self._chunks: dict[int, _Chunk] = {}
-        self._fragments: list[bytes] = []
-        self._next_id: int | None = None
-        self._read_count = 0
-        self._read_offset = chunks.HEADER.size
+        self._held = 0
+        self._begun = False
         self._stuck_at: int | None = None
-        self._tail_counted = False
-        """Whether a packet that goes on from a gap is in that gap's count."""
+
+    @property
+    def held(self) -> int:
+        """The memory that waits here for other chunks."""
+        return self._held + self._reader.held
+
+    def take(self, commit: bytes, position: int) -> int:
+        """Read the chunks that need no holding, straight from a serialized Commit."""
+        return position if self._chunks else int(self._reader.take(commit, position))
 
     def add(self, data: bytes, complete: bool) -> None:
         chunk_id, _, word = chunks.HEADER.unpack_from(data)
-        if self._next_id is None:
-            self._begin_at(chunk_id)
         chunk = _Chunk(data, word & ~chunks.COUNT_MASK, word & chunks.COUNT_MASK, complete)
         earlier = self._chunks.get(chunk_id)
-        if self._distance(chunk_id) >= _HALF_OF_IDS or (earlier and earlier.complete):
+        if not self._is_awaited(chunk_id) or (earlier and chunk.count < earlier.count - complete):
             return
-        if earlier:
-            if chunk.count < earlier.count - complete:
-                return
-            self._stats["chunks_rewritten"] += 1
-            self.held -= len(earlier.data) + _HOLDING_COST
-        else:
-            self._stats["chunks_written"] += 1
-            if chunk_id != self._next_id:
-                self._stats["chunks_committed_out_of_order"] += 1
-        self._chunks[chunk_id] = chunk
-        self.held += len(data) + _HOLDING_COST
-        self._advance()
+        self._stats["chunks_rewritten" if earlier else "chunks_written"] += 1
+        if not earlier and chunk_id != self._reader.next_id:
+            self._stats["chunks_committed_out_of_order"] += 1
+        self._hold(chunk_id, chunk)
 
     def add_gap(self, gap: Commit.Gap) -> None:
-        chunk_id = gap.first_chunk_id
-        if self._next_id is None:
-            self._begin_at(chunk_id)
-        earlier = self._chunks.get(chunk_id)
-        if self._distance(chunk_id) >= _HALF_OF_IDS or (earlier and earlier.complete):
-            self._lose(Cause.RELAY_FULL, gap.packets, gap.size)
-            return
-        self.held += -len(earlier.data) if earlier else _HOLDING_COST
-        kept = Commit.Gap(chunks=gap.chunks, packets=gap.packets, size=gap.size)
-        self._chunks[chunk_id] = _Chunk(b"", earlier.flags if earlier else 0, 0, True, kept)
-        self._advance()
+        if self._is_awaited(gap.first_chunk_id):
+            missing = (gap.chunks, gap.packets, gap.size)
+            self._hold(gap.first_chunk_id, _Chunk(b"", 0, 0, True, missing))
+        else:
+            self._reader.lose(Cause.RELAY_FULL, gap.packets, gap.size)
 
     def patch(self, patches: Commit.Patches) -> None:
         chunk = self._chunks.get(patches.chunk_id)
@@ -135,30 +92,35 @@ class Sequence:
             chunk.flags &= ~chunks.NEEDS_PATCHING
             self._advance()
 
+    def drain(self) -> None:
+        reader = self._reader
+        reader.drain()
+        self._stats["chunks_written"] += reader.taken
+        reader.taken = 0
+
     def settle(self) -> None:
         """Called now and then. Gives up on a chunk that was already overdue the last time."""
-        head = self._chunks.get(self._next_id or 0)
+        head = self._chunks.get(self._reader.next_id)
         # A writer may keep a packet open for as long as it likes, so patches are never overdue.
         overdue = len(self._chunks) > bool(head) and not (head and head.complete)
-        if overdue and self._stuck_at == self._next_id:
+        if overdue and self._stuck_at == self._reader.next_id:
             self.skip()
-        self._stuck_at = self._next_id if overdue else None
+        self._stuck_at = self._reader.next_id if overdue else None
 
     def skip(self) -> None:
         """Stop waiting for whatever holds this sequence up, and go on behind it."""
-        self._break_packet()
-        if not self._chunks:
-            return
-        assert self._next_id is not None
-        if head := self._chunks.get(self._next_id):
+        reader = self._reader
+        reader.break_packet()
+        if head := self._chunks.get(reader.next_id):
             # The open last fragment of the newest chunk is the future, not a loss.
             if head.complete or len(self._chunks) > 1:
-                self._lose(Cause.BROKEN_PACKET, 1, max(len(head.data) - self._read_offset, 0))
-            self._leave(head)
-        else:
-            nearest = min(self._chunks, key=self._distance)
-            self._lose(Cause.MISSING_CHUNK, self._distance(nearest), 0)
-            self._next_id = nearest
+                reader.lose(Cause.BROKEN_PACKET, 1, reader.unread(head.data))
+            self._release(reader.next_id)
+            reader.leave(1)
+        elif self._chunks:
+            missing = min(map(self._distance, self._chunks))
+            reader.lose(Cause.MISSING_CHUNK, missing, 0)
+            reader.leave(missing)
         self._advance()
 
     def finish(self) -> None:
@@ -166,124 +128,37 @@ class Sequence:
         while self.held:
             self.skip()
 
-    def _begin_at(self, chunk_id: int) -> None:
-        """Writers count from 0, so a low id means that the first chunks are still to come."""
-        self._next_id = 0 if chunk_id < _REORDER_WINDOW else chunk_id
+    def _is_awaited(self, chunk_id: int) -> bool:
+        if not self._begun:
+            # Writers count from 0, so a low id means that the first chunks are still to come.
+            self._reader.next_id = 0 if chunk_id < _REORDER_WINDOW else chunk_id
+            self._begun = True
+        earlier = self._chunks.get(chunk_id)
+        return self._distance(chunk_id) < _HALF_OF_IDS and not (earlier and earlier.complete)
 
     def _distance(self, chunk_id: int) -> int:
-        return (chunk_id - (self._next_id or 0)) & chunks.ID_MASK
+        return int(chunk_id - self._reader.next_id) & chunks.ID_MASK
+
+    def _hold(self, chunk_id: int, chunk: _Chunk) -> None:
+        if chunk_id in self._chunks:
+            self._release(chunk_id)
+        self._chunks[chunk_id] = chunk
+        self._held += len(chunk.data) + _HOLDING_COST
+        self._advance()
+
+    def _release(self, chunk_id: int) -> None:
+        self._held -= len(self._chunks.pop(chunk_id).data) + _HOLDING_COST
 
     def _advance(self) -> None:
-        while chunk := self._chunks.get(self._next_id or 0):
+        reader = self._reader
+        while chunk := self._chunks.get(reader.next_id):
             if chunk.gap:
-                self._cross(chunk, chunk.gap)
+                for chunk_id in [it for it in self._chunks if self._distance(it) < chunk.gap[0]]:
+                    self._release(chunk_id)
+                reader.cross(*chunk.gap)
                 continue
             final = chunk.complete and not chunk.flags & chunks.NEEDS_PATCHING
-            if self._read(chunk, chunk.count if final else chunk.count - 1) and not final:
+            if reader.read(chunk.data, final) and not final:
                 return
-            self._leave(chunk)
-
-    def _cross(self, first: _Chunk, gap: Commit.Gap) -> None:
-        """Each packet is counted where it begins. A scrape may have brought the first few."""
-        assert self._next_id is not None
-        read = max(self._read_count - bool(first.flags & chunks.FIRST_CONTINUES), 0)
-        count = max(gap.packets - read, 0) + bool(self._fragments)
-        size = max(gap.size - self._read_offset, 0) + len(self._join_fragments())
-        self._lose(Cause.RELAY_FULL, count, size)
-        self._tail_counted = True
-        for chunk_id in [it for it in self._chunks if self._distance(it) < gap.chunks]:
-            self.held -= len(self._chunks.pop(chunk_id).data) + _HOLDING_COST
-        self._next_id = (self._next_id + gap.chunks) & chunks.ID_MASK
-        self._read_count, self._read_offset = 0, chunks.HEADER.size
-
-    def _leave(self, chunk: _Chunk) -> None:
-        assert self._next_id is not None
-        del self._chunks[self._next_id]
-        self.held -= len(chunk.data) + _HOLDING_COST
-        self._next_id = (self._next_id + 1) & chunks.ID_MASK
-        self._read_count, self._read_offset = 0, chunks.HEADER.size
-
-    def _read(self, chunk: _Chunk, upto: int) -> bool:
-        """Read the fragments before number `upto`. False if the chunk turns out to be broken."""
-        if self._read_count >= upto:
-            return True
-        open_ended = upto == chunk.count and bool(chunk.flags & chunks.LAST_CONTINUES)
-        if self._read_count == 0:
-            if not chunk.flags & chunks.FIRST_CONTINUES:
-                self._tail_counted = False
-                self._break_packet()
-            elif not self._read_fragment(chunk, first=False, last=upto > 1 or not open_ended):
-                return False
-        whole = upto - open_ended - self._read_count
-        if whole > 0:
-            if self._read_offset > len(chunk.data):
-                return self._give_up(chunk)
-            self._read_offset, unread = self._stamp(chunk.data, self._read_offset, whole)
-            self._read_count += whole
-            if unread:
-                return self._give_up(chunk)
-        return self._read_count == upto or self._read_fragment(chunk, first=True, last=False)
-
-    def _read_fragment(self, chunk: _Chunk, *, first: bool, last: bool) -> bool:
-        """Take one piece of a packet that spans chunks."""
-        found = chunks.fragment_at(chunk.data, self._read_offset)
-        if found is None or sum(found) > len(chunk.data):
-            return self._give_up(chunk)
-        start, size = found
-        self._read_offset = start + size
-        self._read_count += 1
-        if not first and not self._fragments:
-            if self._tail_counted:
-                self._lose(Cause.RELAY_FULL, 0, size)
-                self._tail_counted = not last
-            else:
-                self._lose(Cause.BROKEN_PACKET, int(last), size)
-            return True
-        self._fragments.append(chunk.data[start : start + size])
-        self.held += size + _HOLDING_COST
-        if last:
-            packet = self._join_fragments()
-            if len(packet) < chunks.ABANDONED:
-                self._stamp(chunks.encode_size(len(packet)) + packet, 0, 1)
-            else:
-                self._lose(Cause.INVALID_PACKET, 1, len(packet))
-        return True
-
-    def _join_fragments(self) -> bytes:
-        packet = b"".join(self._fragments)
-        self.held -= len(packet) + _HOLDING_COST * len(self._fragments)
-        self._fragments.clear()
-        return packet
-
-    def _stamp(self, data: bytes, offset: int, count: int) -> tuple[int, int]:
-        out, packets, offset, unread, invalid, invalid_size, gaps = self._stamper.stamp(
-            data, offset, count
-        )
-        if invalid:
-            self._stats["invalid_packets"] += invalid
-            self.tally.lose(Cause.INVALID_PACKET, invalid, invalid_size)
-        if gaps:
-            self.tally.lose(Cause.PRODUCER_GAP, gaps, 0)
-        if packets:
-            after_gap, self._origin.after_gap = self._origin.after_gap, False
-            self._emit(Run(self._origin, out, packets, after_gap))
-        return offset, unread
-
-    def _give_up(self, chunk: _Chunk) -> bool:
-        found = chunks.fragment_at(chunk.data, self._read_offset)
-        if found and found[1] == chunks.ABANDONED:
-            self._lose(Cause.PRODUCER_FULL, 1, len(self._join_fragments()))
-        else:
-            self._stats["abi_violations"] += 1
-            self._lose(Cause.BAD_CHUNK, 1, max(len(chunk.data) - self._read_offset, 0))
-            self._break_packet()
-        return False
-
-    def _break_packet(self) -> None:
-        if self._fragments:
-            self._lose(Cause.BROKEN_PACKET, 1, len(self._join_fragments()))
-
-    def _lose(self, cause: Cause, count: int, size: int) -> None:
-        self.tally.lose(cause, count, size)
-        self._stats["trace_writer_packet_loss"] += 1
-        self._origin.after_gap = True
+            self._release(reader.next_id)
+            reader.leave(1)

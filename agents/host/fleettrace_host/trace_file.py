@@ -25,6 +25,9 @@ log = logging.getLogger(__name__)
 PATIENCE = 30.0
 
 _BATCH = 4 << 20
+_WRITE_SIZE = 256 << 10
+"""Larger writes get huge pages of cache, which a virtual machine is slow to provide."""
+_MOST_PIECES = os.sysconf("SC_IOV_MAX")
 _LONGEST_PAUSE = 2.0
 _CLOSING_ROOM = 4 << 10
 """Kept free under the size limit for the last snapshots and the stats."""
@@ -110,11 +113,13 @@ class TraceFile:
         """Write all of the pieces or none, and say why not."""
         if not any(pieces):
             return None
-        data = await asyncio.to_thread(encoding.join, pieces, configs.is_compressed(self._config))
-        if self.size + len(data) > self._limit:
+        if configs.is_compressed(self._config):
+            pieces = await asyncio.to_thread(encoding.compressed, pieces)
+        size = sum(map(len, pieces))
+        if self.size + size > self._limit:
             return Cause.SIZE_LIMIT
         began, pause = time.monotonic(), 0.05
-        while error := await asyncio.to_thread(self._append, memoryview(data)):
+        while error := await asyncio.to_thread(self._append, pieces):
             message = f"cannot write the trace file: {error.strerror}"
             if not self.trouble:
                 log.error("%s", message)
@@ -127,14 +132,17 @@ class TraceFile:
             await asyncio.sleep(pause)
             pause = min(pause * 2, _LONGEST_PAUSE)
         self.trouble = ""
-        self.size += len(data)
+        self.size += size
         return None
 
-    def _append(self, data: memoryview) -> OSError | None:
+    def _append(self, pieces: list[bytes]) -> OSError | None:
         written = 0
         try:
-            while written < len(data):
-                written += os.write(self._fd, data[written:])
+            for batch in encoding.batches(pieces, _WRITE_SIZE, _MOST_PIECES):
+                end = written + sum(map(len, batch))
+                written += os.writev(self._fd, batch)
+                while written < end:
+                    written += os.write(self._fd, b"".join(batch)[written - end :])
             if self._config.fflush_post_write == TraceConfig.FFLUSH_ENABLED:
                 os.fdatasync(self._fd)
         except OSError as error:

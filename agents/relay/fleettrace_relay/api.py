@@ -29,6 +29,9 @@ def routes(routing: Routing) -> list[web.RouteDef]:
                     raise ValueError(f"routes: expected a list of at most {MAX_ROUTES}")
         except ValueError as error:
             raise web.HTTPBadRequest(text=str(error)) from None
-        return web.json_response({})
+        # Else the operator would keep a connection, and its buffers, for each node.
+        done = web.json_response({})
+        done.force_close()
+        return done
 
     return [web.get(control.RELAY_ROUTES, show), web.put(control.RELAY_ROUTES, replace)]

@@ -9,7 +9,7 @@ from __future__ import annotations
 import itertools
 import logging
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 from fleettrace.ipc import commits
@@ -17,6 +17,7 @@ from fleettrace.ipc.channels import Channel
 from fleettrace.ipc.framing import ProtocolError
 from fleettrace.ipc.producer_port import ProducerPort
 from fleettrace.ipc.server import Peer
+from fleettrace.shm.memory import SharedMemory
 from fleettrace.wire import producer_pb2 as wire
 from fleettrace_relay import pods
 
@@ -109,6 +110,12 @@ class Producer(ProducerPort):
 
     def triggered(self, names: list[str]) -> None:
         self._machine.trigger(self, names)
+
+    def streamed(
+        self, target: int, named: Sequence[wire.Commit.Chunk], shared: SharedMemory
+    ) -> bool:
+        owner = self.buffer_owners.get(target)
+        return owner is not None and owner.stream(target, named, shared)
 
     def committed(self, commit: wire.Commit) -> None:
         shares: defaultdict[Replay, wire.Commit] = defaultdict(wire.Commit)

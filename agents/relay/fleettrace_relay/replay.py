@@ -7,13 +7,15 @@ producer has registered; then it passes commands down and chunks up, changing on
 import math
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 from fleettrace.ipc import commits
 from fleettrace.ipc.client import Proxy
-from fleettrace.ipc.framing import ProtocolError
+from fleettrace.ipc.framing import MAX_PAYLOAD, ProtocolError
+from fleettrace.shm import chunks
+from fleettrace.shm.memory import SharedMemory
 from fleettrace.wire import frame_pb2
 from fleettrace.wire import producer_pb2 as wire
 from fleettrace_relay.producers import Producer
@@ -51,6 +53,8 @@ class Replay:
         self._local_buffers: dict[int, int] = {}
         self._idle_buffers: deque[int] = deque()
         self._shedder = Shedder(uplink)
+        self._pads = not uplink.is_link
+        """A stock host wants a chunk that comes again to have the size that it had."""
         self._ending = False
         """Whether what is being scraped will not come again."""
         self._page_size = 0
@@ -138,15 +142,27 @@ class Replay:
                 instance.overdue = True
                 self._flush_and_then([local_id], 0, partial(self._stop, local_id))
 
+    def stream(
+        self, local_buffer: int, named: Sequence[wire.Commit.Chunk], shared: SharedMemory
+    ) -> bool:
+        """Forward chunks of one buffer without making messages of them, if there is room."""
+        if not self._shedder.admit(len(named) * shared.page_size):
+            return False
+        if owed := self._shedder.settle():
+            self._transmit(owed)
+        target = self._host_buffers[local_buffer]
+        for part in shared.chunks.pack(named, target, MAX_PAYLOAD, self._pads):
+            self._port.send_serialized("CommitData", part)
+        return True
+
     def forward(self, commit: wire.Commit) -> None:
         for field in commits.ROUTED_FIELDS:
             for entry in getattr(commit, field):
                 entry.target_buffer = self._host_buffers[entry.target_buffer]
         if self._shedder.admit(commit.ByteSize()):
-            if not self._uplink.is_link:
+            if self._pads:
                 for chunk in commit.chunks:
-                    # A stock host wants a chunk that comes again to have the size that it had.
-                    chunk.data = chunk.data.ljust(chunk.capacity, b"\0")
+                    chunk.data = chunk.data.ljust(min(chunk.capacity, chunks.MAX_SIZE), b"\0")
             self._send(commit)
         else:
             last = self._ending or self._producer.channel.closed.is_set()

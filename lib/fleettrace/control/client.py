@@ -1,6 +1,8 @@
 """Calling the control APIs."""
 
-from collections.abc import Iterable
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +17,8 @@ from fleettrace.report import Progress
 from fleettrace.timeline import Batch
 
 _TIMEOUT = 3.0
+_AT_ONCE = 32
+_TURN = 0.5
 
 
 class ControlError(Exception):
@@ -26,6 +30,7 @@ class ControlClient:
         """`proof` is the operator's credentials, or without TLS the bearer token's file."""
         self._token_file = proof if isinstance(proof, Path) else None
         self._context = proof.context(server=False) if isinstance(proof, tls.Credentials) else None
+        self._turns = asyncio.Semaphore(_AT_ONCE)
         self._http = aiohttp.ClientSession(
             # Without a limit, nodes that are down cannot make the others wait in line.
             connector=aiohttp.TCPConnector(limit=0, keepalive_timeout=5),
@@ -41,7 +46,8 @@ class ControlClient:
     async def set_routes(self, relay: str, routes: Iterable[Route]) -> None:
         """Replace all the routes that the relay was given."""
         body = {"routes": [route.to_json(secrets=True) for route in routes]}
-        await self._request("PUT", relay, tls.AGENT, control.RELAY_ROUTES, json=body)
+        async with self._turn():
+            await self._request("PUT", relay, tls.AGENT, control.RELAY_ROUTES, json=body)
 
     async def progress(self, host: str, session_uid: str) -> Progress:
         body = await self._ask_host("GET", host, session_uid, control.HOST_PROGRESS)
@@ -59,6 +65,15 @@ class ControlClient:
     async def tell(self, host: str, session_uid: str, batch: Batch) -> None:
         body = batch.model_dump_json()
         await self._ask_host("POST", host, session_uid, control.HOST_TIMELINE, body)
+
+    @contextlib.asynccontextmanager
+    async def _turn(self) -> AsyncIterator[None]:
+        """A thousand handshakes at once would all time out. A node that is down loses its place."""
+        await self._turns.acquire()
+        with contextlib.ExitStack() as place:
+            place.callback(self._turns.release)
+            place.callback(asyncio.get_running_loop().call_later(_TURN, place.close).cancel)
+            yield
 
     async def _ask_host(
         self, method: str, host: str, uid: str, path: str, body: str | None = None

@@ -18,12 +18,13 @@ from typing import Any, Self
 
 from google.protobuf.message import DecodeError
 
+from fleettrace.ipc.coalescing import Coalescer
 from fleettrace.ipc.framing import Decoder, ProtocolError, prefixed
 
 log = logging.getLogger(__name__)
 
 MAX_BACKLOG = 4 << 20
-READ_SIZE = 256 << 10
+READ_SIZE = 768 << 10
 _FD_SPACE = socket.CMSG_LEN(array.array("i").itemsize)
 _TCP_RTO_MAX_MS = 44
 _CREDENTIALS = struct.Struct("iii")  # Signed, as Perfetto's pid and uid fields are.
@@ -113,6 +114,7 @@ class SocketChannel(Channel):
         self._idle = asyncio.Event()
         self._idle.set()
         self._received_fd: int | None = None
+        self._coalescer: Coalescer | None = None
         sock.setblocking(False)
         if sock.family == socket.AF_UNIX:
             raw = sock.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
@@ -120,6 +122,7 @@ class SocketChannel(Channel):
             self.credentials = (pid, uid)
         elif sock.family in (socket.AF_INET, socket.AF_INET6):
             _tune_tcp(sock)
+            self._coalescer = Coalescer(sock, READ_SIZE // 2, self._read)
         self._loop.add_reader(sock, self._read)
 
     @property
@@ -146,6 +149,11 @@ class SocketChannel(Channel):
     def take_fd(self) -> int | None:
         fd, self._received_fd = self._received_fd, None
         return fd
+
+    def hurry(self) -> None:
+        """An answer is due whose time of arrival matters."""
+        if self._coalescer:
+            self._coalescer.hurry()
 
     def disown(self) -> None:
         """Close the socket without a word to the event loop, which is another process's."""
@@ -213,6 +221,8 @@ class SocketChannel(Channel):
         if not data:
             self.close("the peer closed the connection")
             return
+        if self._coalescer:
+            self._coalescer.note(len(data))
         self.decoder.feed(data)
         try:
             while not self.closed.is_set() and (message := self.decoder.next_message()) is not None:
@@ -226,6 +236,9 @@ class SocketChannel(Channel):
 
     def _release(self) -> None:
         self._loop.remove_reader(self._sock)
+        if self._coalescer:
+            self._coalescer.close()
+            self._coalescer = None
         self._empty_outbox()
         self._drop_received_fd()
         self.on_drained = lambda: None

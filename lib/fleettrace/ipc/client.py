@@ -7,11 +7,15 @@ from typing import Any, TypeVar
 
 from google.protobuf.message import Message
 
+from fleettrace._sink import varint
 from fleettrace.ipc.channels import Channel
 from fleettrace.ipc.server import Peer
 from fleettrace.wire import frame_pb2
 
 CALL_TIMEOUT = 10.0
+
+_INVOKE_TAG = varint(frame_pb2.Frame.INVOKE_FIELD_NUMBER << 3 | 2)
+_ARGUMENT_TAG = varint(frame_pb2.Invoke.ARGUMENT_FIELD_NUMBER << 3 | 2)
 
 _Result = TypeVar("_Result", bound=Message)
 _Listener = Callable[[frame_pb2.Frame | None], None]
@@ -100,10 +104,20 @@ class Proxy:
         self._client = client
         self._service_id = bound.service_id
         self._method_ids = {offered.name: offered.id for offered in bound.methods}
+        self._heads: dict[str, bytes] = {}
 
     def send(self, method: str, argument: Message) -> None:
         """Call without asking for an answer."""
-        self._client.request(None, invoke=self._invoke(method, argument, drop_reply=True))
+        self.send_serialized(method, argument.SerializeToString())
+
+    def send_serialized(self, method: str, argument: bytes) -> None:
+        """The frame is put together here, since protobuf would copy the argument three times."""
+        if (head := self._heads.get(method)) is None:
+            invoke = self._invoke(method, frame_pb2.Empty(), drop_reply=True)
+            invoke.ClearField("argument")
+            head = self._heads[method] = invoke.SerializeToString() + _ARGUMENT_TAG
+        inner = head + varint(len(argument))
+        self.channel.send(_INVOKE_TAG + varint(len(inner) + len(argument)) + inner + argument)
 
     async def call(
         self,

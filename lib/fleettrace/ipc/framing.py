@@ -26,12 +26,22 @@ class Decoder:
         self.limit = MAX_FRAME
         self._data = b""
         self._position = 0
+        self._after: tuple[bytes, int] | None = None
+        """The rest of a read, whose start has completed the message in `_data`."""
 
     def feed(self, data: bytes) -> None:
-        self._data = self._data[self._position :] + data
-        self._position = 0
+        rest = self._data[self._position :]
+        if self._after:
+            rest, self._after = rest + self._after[0][self._after[1] :], None
+        if len(rest) >= _LENGTH.size:
+            missing = _LENGTH.size + _LENGTH.unpack_from(rest)[0] - len(rest)
+            if 0 < missing < len(data):
+                self._after, data = (data, missing), data[:missing]
+        self._data, self._position = rest + data, 0
 
     def next_message(self) -> bytes | None:
+        if self._position == len(self._data):
+            (self._data, self._position), self._after = self._after or (b"", 0), None
         start = self._position + _LENGTH.size
         if start > len(self._data):
             return None

@@ -73,7 +73,7 @@ class Link:
         """Called each second while the other side is overdue."""
         self.on_resume: Callable[[], None] = lambda: None
         self.on_close: Callable[[], None] = lambda: None
-        self.pinger = Pinger(lambda now: self._tell(_PING, now))
+        self.pinger = Pinger(self._ping)
         self._accept = accept
         self._streams: dict[int, Stream] = {}
         self._numbers = itertools.count(1)
@@ -172,6 +172,11 @@ class Link:
     def _tell(self, kind: int, number: int) -> None:
         if self.carrier:
             self.carrier.send_prefixed(_PREFIXED.pack(_RECORD.size, kind, number))
+
+    def _ping(self, now: int) -> None:
+        self._tell(_PING, now)
+        if self.carrier:
+            self.carrier.hurry()
 
     def _acknowledge(self, count: int) -> None:
         if not 0 <= count - self._acknowledged <= len(self._unacknowledged):

@@ -1,14 +1,15 @@
 """The serving end of ProducerPort, which the host and the relay both offer.
 
 This class does what is the same for the two: the handshake, the register of data sources, and
-shared memory. A subclass sees every chunk as bytes inside a Commit, however it arrived.
+shared memory. A subclass sees every chunk as bytes inside a Commit, however it arrived, unless it
+takes it itself.
 """
 
 import abc
 import logging
 import os
 import time
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass
 
 from fleettrace.ipc import threads
@@ -16,6 +17,7 @@ from fleettrace.ipc.channels import Channel
 from fleettrace.ipc.framing import ProtocolError
 from fleettrace.ipc.server import Call, Peer, Port, checked_name, method
 from fleettrace.shm import chunks, memory
+from fleettrace.shm._reading import sole_target
 from fleettrace.wire import frame_pb2
 from fleettrace.wire import producer_pb2 as wire
 
@@ -107,6 +109,16 @@ class ProducerPort(Port, abc.ABC):
     @abc.abstractmethod
     def triggered(self, names: list[str]) -> None: ...
 
+    def skimmed(self, serialized: bytes) -> int:
+        """How many leading bytes of a Commit, all whole fields, have been dealt with unparsed."""
+        return 0
+
+    def streamed(
+        self, target: int, named: Sequence[wire.Commit.Chunk], shared: memory.SharedMemory
+    ) -> bool:
+        """Whether these chunks for one buffer have been taken straight from the memory."""
+        return False
+
     def needs_flush(self, source: wire.Descriptor) -> bool:
         """A producer that shares no memory scrapes its own, but only when it is asked to flush."""
         inline = self.channel.credentials is None
@@ -142,7 +154,7 @@ class ProducerPort(Port, abc.ABC):
         if self._memory is None or self.hello.scraping == wire.Hello.SCRAPING_OFF:
             return
         commit = wire.Commit()
-        for copy in self._memory.scrape():
+        for copy in self._memory.chunks.scrape():
             target = self.writers.get(chunks.writer_of(copy.data))
             if target is not None and target in buffers:
                 commit.chunks.add(
@@ -272,21 +284,21 @@ class ProducerPort(Port, abc.ABC):
             self.writer_unregistered(writer.writer_id, target)
         call.reply()
 
-    @method("CommitData", wire.Commit)
-    def _commit(self, commit: wire.Commit, call: Call) -> None:
-        self._fetch(commit.chunks)
-        self.committed(commit)
+    @method("CommitData", bytes)
+    def _commit(self, serialized: bytes, call: Call) -> None:
+        if not self._memory and not (serialized := serialized[self.skimmed(serialized) :]):
+            call.reply()
+            return
+        commit = wire.Commit.FromString(serialized)
+        if self._memory and (named := commit.chunks):
+            target = sole_target(named)
+            if target >= 0 and self.streamed(target, named, self._memory):
+                commit.ClearField("chunks")
+            else:
+                _fetch(named, self._memory)
+        if commit.chunks or commit.ByteSize():
+            self.committed(commit)
         call.reply()
-
-    def _fetch(self, named: Iterable[wire.Commit.Chunk]) -> None:
-        """A chunk that is not there stays without data, for the host to count."""
-        for chunk in named:
-            chunk.ClearField("capacity")
-            if self._memory and not chunk.HasField("data"):
-                chunk.ClearField("incomplete")
-                if copy := self._memory.take(chunk.page, chunk.index):
-                    chunk.data = copy.data
-                    chunk.capacity = copy.capacity
 
     @method("NotifyDataSourceStarted", wire.Notification)
     def _started(self, notification: wire.Notification, call: Call) -> None:
@@ -317,3 +329,13 @@ class ProducerPort(Port, abc.ABC):
     @method("Sync", frame_pb2.Empty)
     def _sync(self, _: frame_pb2.Empty, call: Call) -> None:
         call.reply()
+
+
+def _fetch(named: Iterable[wire.Commit.Chunk], shared: memory.SharedMemory) -> None:
+    """A chunk that is not there stays without data, for the host to count."""
+    for chunk in named:
+        if not chunk.HasField("data"):
+            chunk.ClearField("incomplete")
+            if copy := shared.chunks.take(chunk.page, chunk.index):
+                chunk.data = copy.data
+                chunk.capacity = copy.capacity

@@ -53,15 +53,16 @@ class Call:
 @dataclass(frozen=True)
 class _Method:
     name: str
-    argument: type[Message]
+    parse: Callable[[bytes], object]
     handler: Callable[[Any, Any, Call], None]
 
 
-def method(name: str, argument: type[Message]) -> Callable[[_Handler], _Handler]:
-    """Offer `handler(self, argument, call)` under this name."""
+def method(name: str, argument: type[Message] | type[bytes]) -> Callable[[_Handler], _Handler]:
+    """Offer `handler(self, argument, call)` under this name. As bytes, it is left unparsed."""
+    parse = argument.FromString if issubclass(argument, Message) else bytes
 
     def mark(handler: _Handler) -> _Handler:
-        vars(handler)["ipc_method"] = _Method(name, argument, handler)
+        vars(handler)["ipc_method"] = _Method(name, parse, handler)
         return handler
 
     return mark
@@ -137,7 +138,7 @@ class Server:
             call.reject()
             return
         called = port.methods[invoke.method_id - 1]
-        called.handler(port, called.argument.FromString(invoke.argument), call)
+        called.handler(port, called.parse(invoke.argument), call)
 
     def _answer(self, request_id: int, **body: Any) -> None:
         self._channel.send(frame_pb2.Frame(request_id=request_id, **body).SerializeToString())

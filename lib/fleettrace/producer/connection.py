@@ -215,7 +215,7 @@ class _Connection:
             )
         if self._inline and self._memory:
             for chunk in commit.chunks:
-                if copy := self._memory.take(chunk.page, chunk.index):
+                if copy := self._memory.chunks.take(chunk.page, chunk.index):
                     chunk.data = copy.data
         for part in commits.fitted(commit):
             self._port.send("CommitData", part)

@@ -1,19 +1,19 @@
 # cython: language_level=3, boundscheck=True, wraparound=False
 """The producer's side of shared memory: packets into chunks, each of which has a page to itself.
 
-memory.py and chunks.py describe the layout. Cython compiles this module; it cannot run uncompiled.
+layout.py and chunks.py describe the layout. Cython compiles this module; it cannot run uncompiled.
 """
 
 import cython
 from cython.cimports.fleettrace.shm._atomics import compare_and_swap, load_acquire, store_release
 from cython.cimports.libc.string import memcpy
 
-from fleettrace.shm import chunks, memory
+from fleettrace.shm import chunks, layout, memory
 
-_WRITING = cython.declare(cython.uint, memory.WHOLE_PAGE | memory.WRITING)
-_COMPLETE = cython.declare(cython.uint, memory.WHOLE_PAGE | memory.COMPLETE)
-_PAGE_HEADER = cython.declare(cython.int, memory.PAGE_HEADER)
-_HEADERS = cython.declare(cython.int, memory.PAGE_HEADER + chunks.HEADER.size)
+_WRITING = cython.declare(cython.uint, layout.WHOLE_PAGE | layout.WRITING)
+_COMPLETE = cython.declare(cython.uint, layout.WHOLE_PAGE | layout.COMPLETE)
+_PAGE_HEADER = cython.declare(cython.int, layout.PAGE_HEADER)
+_HEADERS = cython.declare(cython.int, layout.PAGE_HEADER + chunks.HEADER.size)
 _SIZE_BYTES = cython.declare(cython.int, chunks.SIZE_BYTES)
 _COUNT_MASK = cython.declare(cython.uint, chunks.COUNT_MASK)
 _FIRST_CONTINUES = cython.declare(cython.uint, chunks.FIRST_CONTINUES)

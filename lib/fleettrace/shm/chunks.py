@@ -32,13 +32,3 @@ def encode_size(size: int) -> bytes:
     """A varint padded to four bytes."""
     spread = size & 0x7F | (size & 0x3F80) << 1 | (size & 0x1FC000) << 2 | (size & 0xFE00000) << 3
     return (spread | 0x808080).to_bytes(SIZE_BYTES, "little")
-
-
-def fragment_at(chunk: bytes, offset: int) -> tuple[int, int] | None:
-    """Where the fragment's data starts, and the size it claims. None if the size is malformed."""
-    size = 0
-    for index, byte in enumerate(chunk[offset : offset + SIZE_BYTES]):
-        size |= (byte & 0x7F) << 7 * index
-        if byte < 0x80:
-            return offset + index + 1, size
-    return None

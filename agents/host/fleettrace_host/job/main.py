@@ -11,13 +11,16 @@ from pathlib import Path
 from aiohttp import web
 from pydantic import ValidationError
 
-from fleettrace import control, daemon
+from fleettrace import control, daemon, waiting
 from fleettrace.control import server
 from fleettrace.plan.job import Job
 from fleettrace.timeline import Batch
+from fleettrace_host.buffers import SPARE_MEMORY
 from fleettrace_host.job.cluster_tracks import ClusterSource
 from fleettrace_host.job.guard import RelayGuard
 from fleettrace_host.job.recording import Recording
+
+_LINGERING = 1.2
 
 
 def main(argv: list[str]) -> int:
@@ -36,14 +39,17 @@ def main(argv: list[str]) -> int:
 
     async def serve(terminating: asyncio.Event) -> None:
         recording = Recording(job, args.directory, terminating)
-        async with server.serving(args, _api(recording, job.session.uid)):
+        fetched = asyncio.Event()
+        async with server.serving(args, _api(recording, job.session.uid, fetched)):
             await recording.run(args.relays, RelayGuard(args.tls, job) if args.tls else None)
             args.result.write_bytes(recording.progress().last_words())
+            # The kubelet takes a second or two to pass last words on.
+            await waiting.any_of(fetched, terminating, timeout=_LINGERING)
 
-    return daemon.run(serve)
+    return daemon.run(serve, SPARE_MEMORY)
 
 
-def _api(recording: Recording, uid: str) -> list[web.RouteDef]:
+def _api(recording: Recording, uid: str, fetched: asyncio.Event) -> list[web.RouteDef]:
     def check(request: web.Request) -> None:
         # A pod's address can pass to another session's host.
         if request.query.get("uid") != uid:
@@ -51,7 +57,9 @@ def _api(recording: Recording, uid: str) -> list[web.RouteDef]:
 
     async def progress(request: web.Request) -> web.Response:
         check(request)
-        return web.json_response(recording.progress().to_json())
+        if (current := recording.progress()).phase.finished:
+            fetched.set()
+        return web.json_response(current.to_json())
 
     async def stop(request: web.Request) -> web.Response:
         check(request)

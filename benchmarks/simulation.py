@@ -1,0 +1,76 @@
+"""Many nodes in one process: each is the relay's real code, with a producer of 20 kB a second.
+
+Usage: python -m benchmarks.simulation NODES TLS_DIR ADDRESS. A node's control API is at FIRST_PORT
+plus its number. It prints a line when it is ready, and each node's packets when its source stops.
+"""
+
+import argparse
+import asyncio
+import contextlib
+import logging
+import os
+import random
+import socket
+import sys
+from functools import partial
+from pathlib import Path
+
+from fleettrace import clocks, daemon, machine, producer, waiting
+from fleettrace.control import server
+from fleettrace.ipc import producer_port, tls
+from fleettrace.ipc.channels import SocketChannel
+from fleettrace.ipc.server import Peer, Server
+from fleettrace.messages import TracePacket
+from fleettrace_relay import api
+from fleettrace_relay.machines import Machine
+from fleettrace_relay.producers import Producer
+from fleettrace_relay.routing import Routing
+
+SOURCE = "test.simulated"
+FIRST_PORT = 21000
+PACKETS_A_SECOND = 20
+
+
+def node_name(number: int) -> str:
+    return f"simulated-{number:04}"
+
+
+class _Source(producer.DataSource):
+    name = SOURCE
+
+    async def record(self) -> None:
+        sent = 0
+        try:
+            await asyncio.sleep(random.random())
+            while True:
+                for _ in range(PACKETS_A_SECOND):
+                    content = {"seq_value": sent, "str": os.urandom(490).hex()}
+                    packet = TracePacket(timestamp=clocks.now(), for_testing=content)
+                    self.writer.chunks.write(packet.SerializeToString())
+                    sent += 1
+                self.writer.flush()
+                await asyncio.sleep(1)
+        finally:
+            print(sent, flush=True)
+
+
+async def _serve(count: int, directory: Path, address: str, terminating: asyncio.Event) -> None:
+    logging.getLogger().setLevel(logging.WARNING)
+    context = tls.server_context(directory)
+    async with contextlib.AsyncExitStack() as stack:
+        for number in range(count):
+            name = node_name(number)
+            node = Machine(Peer(1, 0, f"boot/{name}", name), machine.system_info(name))
+            routing = stack.enter_context(contextlib.closing(Routing()))
+            routing.add(node)
+            near, far = map(SocketChannel, socket.socketpair())
+            Server(near, {producer_port.SERVICE: partial(Producer, node)})
+            waiting.spawn(producer.Producer("load", [_Source], memory_size=256 << 10).serve(far))
+            flags = argparse.Namespace(control=f"{address}:{FIRST_PORT + number}", tls=context)
+            await stack.enter_async_context(server.serving(flags, api.routes(routing)))
+        print("ready", flush=True)
+        await terminating.wait()
+
+
+if __name__ == "__main__":
+    daemon.run(partial(_serve, int(sys.argv[1]), Path(sys.argv[2]), sys.argv[3]))
