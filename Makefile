@@ -5,7 +5,7 @@ UV := $(BIN)/uv
 INSTALL := $(UV) pip install --quiet --python $(BIN)/python --constraints constraints.txt
 COMPILED := $(shell find lib agents -name '_[a-z]*.py' -o -name '*.pxd')
 
-.PHONY: demo test test-sdk test-faults bench fuzz lint format generate constraints
+.PHONY: demo test test-sdk test-faults test-outside bench fuzz lint format generate constraints
 .PHONY: cluster cluster-down e2e soak
 
 demo: .venv/.product
@@ -17,6 +17,10 @@ test: .venv/.test
 # Against Perfetto's real C++ SDK. It needs cargo and a C++ compiler.
 test-sdk: .venv/.test
 	$(BIN)/pytest -m sdk $(ARGS)
+
+# Installs from the wheel and from git, and tries each kind of store.
+test-outside: .venv/.test
+	$(BIN)/pytest -m outside $(ARGS)
 
 # Cut links, full disks and killed processes. It needs root and nftables.
 test-faults: .venv/.test

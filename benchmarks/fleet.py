@@ -8,6 +8,7 @@ import asyncio
 import base64
 import contextlib
 import json
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -139,6 +140,8 @@ def _session(size: int, simulator: subprocess.Popen[bytes]) -> dict[str, float]:
         "host, MiB": memory,
         "status, bytes": len(json.dumps(session.status)),
         "status writes": requests["update status"],
+        "median clock error, us": statistics.median(it["clockErrorNs"] for it in report["nodes"])
+        / 1e3,
         "packets a node": found / size,
     }
     return {f"{size} nodes, {name}": value for name, value in figures.items()}

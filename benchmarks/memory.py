@@ -24,7 +24,7 @@ _SPEC = {
 
 
 async def _peak(size: int) -> float:
-    with scratch_daemons() as daemons, buckets.running(daemons.directory) as bucket:
+    with scratch_daemons() as daemons, buckets.Bucket(daemons.directory).running() as bucket:
         host = HostProcess(daemons, daemons.directory, _SPEC, _NODES, bucket.store)
         await host.reaches(lambda _: True)
         loads = [await Load.connect(daemons.relay_endpoint, it, 2000, 16) for it in _NODES]

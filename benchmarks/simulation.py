@@ -12,6 +12,7 @@ import os
 import random
 import socket
 import sys
+import time
 from functools import partial
 from pathlib import Path
 
@@ -39,11 +40,12 @@ class _Source(producer.DataSource):
     name = SOURCE
 
     async def record(self) -> None:
-        sent = 0
+        sent, began = 0, time.monotonic()
         try:
             await asyncio.sleep(random.random())
             while True:
-                for _ in range(PACKETS_A_SECOND):
+                # By the clock, so that a busy machine does not lighten the load.
+                while sent < (time.monotonic() - began) * PACKETS_A_SECOND:
                     content = {"seq_value": sent, "str": os.urandom(490).hex()}
                     packet = TracePacket(timestamp=clocks.now(), for_testing=content)
                     self.writer.chunks.write(packet.SerializeToString())

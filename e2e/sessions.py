@@ -31,7 +31,7 @@ def operators():
     return [it for it in pods if "deletionTimestamp" not in it["metadata"]]
 
 
-def run_app(namespace, name, node, *command, labels=None, **container):
+def run_app(namespace, name, node, *command, labels=None, restarts=True, **container):
     """A pod that runs Python from our image, with the node's producer socket."""
     container |= {
         "name": "app",
@@ -41,6 +41,7 @@ def run_app(namespace, name, node, *command, labels=None, **container):
     }
     spec = {
         "nodeName": node,
+        "restartPolicy": "Always" if restarts else "Never",
         "terminationGracePeriodSeconds": 0,
         "containers": [container],
         "volumes": [{"name": "sockets", "hostPath": {"path": "/run/perfetto"}}],

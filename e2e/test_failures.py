@@ -48,7 +48,8 @@ def assert_fails(session, cause):
         ({"target": {"nodeSelector": {"pool": "web"}}}, "spec.target.nodeSelector.pool"),
         ({"storage": {"prefix": "../other"}}, "must be a relative path"),
         ({"traceConfig": "x", "presets": ["system"]}, "traceConfig is a whole config"),
-        ({"triggers": [{"name": "x"}]}, "triggers are not supported"),
+        ({"triggers": [{"name": "x"}]}, "need mode: Ring"),
+        ({"mode": "Ring", "triggers": [{"name": "x", "type": "Event"}]}, "needs reasons"),
     ],
 )
 def test_refused_at_apply(apply, spec, error):

@@ -128,6 +128,7 @@ def test_the_network_policies_name_exactly_the_traffic_that_there_is(apply):
         ("agent", "host", 20001),
         ("*", "agent", 8081),
         ("*", "operator", 8081),
+        ("*", "operator", 8082),
     }
 
 

@@ -8,9 +8,10 @@ image:
 # Where traces go, by name. A session picks one with spec.storage.store, by default `default`.
 stores: {}
 #  default:
-#    url: s3://BUCKET/optional/path
-#    endpoint: https://s3.example.com  # Only for a service other than AWS.
+#    url: s3://BUCKET/optional/path  # Or gs://BUCKET, or az://CONTAINER.
+#    endpoint: https://s3.example.com  # Only for a service other than the cloud's own.
 #    region: eu-west-1
+#    caBundle: ""  # PEM, for an endpoint with a private CA. Use helm's --set-file.
 #    secretName: trace-store  # In the release's namespace. It has the store's keys.
 
 # A session that asks for more fails.
@@ -18,6 +19,7 @@ limits:
   namespaces: []  # Where sessions may be. With none, anywhere.
   dataSources: []  # Such as linux.sys_stats. With none, any. A preset needs all of its own.
   maxDuration: 1h
+  maxFlightRecording: 24h  # In its place, for a session with triggers.
   maxBufferSize: 2Gi
   maxSize: 20Gi
   maxConcurrentSessions: 4  # The rest wait as Pending. Each can fill a relay's queue of its own.
@@ -34,6 +36,14 @@ timeouts:
 tls:
   enabled: true  # Without it a token guards the control APIs, and nothing a host's relay port.
   certificateLifetime: 720h  # The agents', renewed at half of it. Keep it above the longest session.
+
+logFormat: json  # Or text.
+
+# For the Prometheus operator.
+podMonitor:
+  enabled: false
+  interval: 1m
+  labels: {}
 
 networkPolicy:
   enabled: true

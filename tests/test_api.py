@@ -42,6 +42,15 @@ def test_selectors_mean_what_they_do_in_kubernetes(requirement, matched, shown):
     selector = LabelSelector.parse({"matchExpressions": [{"key": "k", **requirement}]})
     assert [it for it in ("x", "y", None) if selector.matches({"k": it} if it else {})] == matched
     assert str(selector) == shown
+    assert LabelSelector.from_text(shown, "-l") == selector
+
+
+def test_selectors_are_read_as_kubectl_reads_them():
+    read = LabelSelector.from_text("a=b, c == d,e!=f,g in (h, i),a=x,j=", "-l")
+    assert str(read) == "a=b,c=d,j=,e notin (f),g in (h,i),a in (x)"
+    for text in ("", "a=b,", "a in b", "!a=b", "a=(b)", "a b", "a=b=c"):
+        with pytest.raises(SpecError, match=r"^-l"):
+            LabelSelector.from_text(text, "-l")
 
 
 @pytest.mark.parametrize(
@@ -59,7 +68,10 @@ def test_selectors_mean_what_they_do_in_kubernetes(requirement, matched, shown):
             "spec.presets[1]: there is no preset 'sheduling'; did you mean 'scheduling'?",
         ),
         ("{presets: [system], traceConfig: x}", "spec: traceConfig is a whole config"),
-        ("{triggers: [{name: a}]}", "spec.triggers: triggers are not supported"),
+        ("{triggers: [{name: a}]}", "spec: triggers and snapshotRequests need mode: Ring"),
+        ("{mode: Ring, triggers: [{name: a, type: Event}]}", "an Event trigger needs reasons"),
+        ("{mode: Ring, triggers: [{name: ../a}]}", "spec.triggers[0].name: must be letters"),
+        ("{mode: Ring, triggers: [{name: a, cooldwon: 1s}]}", "did you mean 'cooldown'?"),
         ("{target: {nodeNames: []}}", "spec.target.nodeNames: List should have at least 1 item"),
         (
             "{target: {nodeSelector: {pool: web}}}",

@@ -10,7 +10,7 @@ import pytest
 from fleettrace.api.status import Artifact, Phase, Problem, Status
 from fleettrace.plan.limits import Limits
 from fleettrace.report import Progress
-from fleettrace_operator import objects, pods, statuses
+from fleettrace_operator import alarms, objects, pods, statuses
 from fleettrace_operator.decisions import Action, decide
 from fleettrace_operator.fleet import Fleet
 from fleettrace_operator.pods import HostPod
@@ -216,7 +216,7 @@ def test_a_hosts_resources_follow_its_buffers_and_its_file():
         "limits": {"memory": "465Mi", "ephemeral-storage": "2112Mi"},
     }
     ring = resources("{mode: Ring, bufferSize: 1Gi}")["requests"]
-    assert ring == {"memory": "1153Mi", "ephemeral-storage": "1088Mi"}
+    assert ring == {"memory": "1153Mi", "ephemeral-storage": "4160Mi"}
 
 
 def test_a_job_for_5000_nodes_fits_into_its_pod():
@@ -244,6 +244,68 @@ def test_routes_and_on_demand_agents_last_as_long_as_the_host_pod():
     assert (fleet.routes_for("c", T0), fleet.on_demand_nodes()) == ([], {"b"})
     fleet.note_pod(host_body(FINISHED, job), gone=False)
     assert (fleet.routes_for("a", T0), fleet.on_demand_nodes()) == ([], set())
+
+
+def test_outdated_agents_go_a_quarter_at_a_time_and_never_from_a_recording():
+    fleet = Fleet("new")
+
+    def note(node, revision, status=RUNNING):
+        body = agent_body(node, pods.STANDING_AGENT, status)
+        body["metadata"]["annotations"] = {pods.REVISION_ANNOTATION: revision}
+        fleet.note_pod(body, gone=False)
+
+    def replaced():
+        return "".join(it.node for it in fleet.agents_to_replace())
+
+    for node in "abcdefgh":
+        note(node, "old")
+    fleet.note_pod(host_body(RUNNING, plan("target: {nodeNames: [a, b]}")), gone=False)
+    assert replaced() == "cd"
+    note("c", "new")
+    note("d", "new", UNPULLABLE)
+    assert replaced() == "e"
+    note("e", "new", UNPULLABLE)
+    assert replaced() == ""
+
+
+def test_only_fresh_ends_and_events_of_the_sessions_nodes_fire_its_triggers():
+    rules = [
+        {"name": "end", "type": "ContainerEnd"},
+        {"name": "e", "type": "Event", "reasons": ["X"]},
+    ]
+    job, before = plan({"mode": "Ring", "triggers": rules}), "2025-01-01T00:00:00Z"
+
+    def ended(reason="OOMKilled", node="a", at=None):
+        end = {"reason": reason, "finishedAt": at or T0.isoformat(), "containerID": "1"}
+        pod = agent_body(node, "app", container(terminated=end))
+        return [it.name for it in alarms.of_pod(job, T0, pod)]
+
+    def told(reason="X", kind="Pod", name="p", at=None):
+        event = {"metadata": {"uid": "1"}, "involvedObject": {"kind": kind, "name": name}}
+        event |= {"reason": reason, "lastTimestamp": at or T0.isoformat()}
+        return [it.name for it in alarms.of_event(job, T0, event)]
+
+    assert ended() + ended("Error") + told() + told(kind="Node", name="a") == [
+        "end",
+        "end",
+        "e",
+        "e",
+    ]
+    assert ended("Completed") + ended(node="other") + ended(at=before) == []
+    assert told("Y") + told(kind="Node") + told(kind="TraceSession") + told(at=before) == []
+
+
+def test_the_largest_status_stays_small_and_figures_alone_are_no_news():
+    url = f"s3://{'b' * 63}/{'n' * 63}/{'n' * 63}/{'u' * 36}/snapshots/32-{'t' * 63}/trace.pftrace"
+    artifact = Artifact(url=url, size_bytes=1 << 40, sha256="f" * 64, trigger="t" * 63, time=T0)
+    problem = Problem(node="n" * 63, reason="SourceIncomplete", message="m" * 300)
+    said = Progress(phase="Recording", artifacts=[artifact] * 33, problems=[problem] * 20)
+    old = step("Recording", RUNNING, said).status
+    assert len(old.model_dump_json()) < 32 << 10
+    assert Progress.model_validate_json(said.last_words()).abridged
+    for change, is_news in (({"recorded": 7}, False), ({"reason": "DiskFull"}, True)):
+        new = step("Recording", RUNNING, said.model_copy(update=change)).status
+        assert (new != old, statuses.is_news(old, new)) == (True, is_news)
 
 
 def test_an_absent_node_is_explained_by_its_agents_pod():

@@ -61,5 +61,7 @@ def conclude(progress: Progress) -> None:
         trace = progress.artifacts[0]
         print(f"Trace:  {trace.url.removeprefix('file://')}")
         print(f"Report: {(progress.report_url or '').removeprefix('file://')}")
+        for snapshot in progress.artifacts[1:]:
+            print(f"Snapshot: {snapshot.url.removeprefix('file://')}")
         size = scalars.show_size(trace.size_bytes)
         print(f'To see it ({size}), choose "Open trace file" at https://ui.perfetto.dev')

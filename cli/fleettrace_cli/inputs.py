@@ -28,9 +28,13 @@ def add_flags(flags: argparse.ArgumentParser, node_help: str) -> None:
 
 
 def read_manifest(file: str) -> manifests.Manifest:
+    return manifests.load(read(file))
+
+
+def read(file: str) -> bytes:
     try:
         with sys.stdin.buffer if file == "-" else Path(file).open("rb") as stream:
-            return manifests.load(stream.read(manifests.MAX_SIZE + 1))
+            return stream.read(manifests.MAX_SIZE + 1)
     except OSError as error:
         raise SpecError(error.strerror or str(error)) from None
 

@@ -6,9 +6,7 @@ opens their TCP sockets on loopback and hands them down, so no port can be lost 
 
 import asyncio
 import contextlib
-import ctypes
 import os
-import signal
 import socket
 import subprocess
 import sys
@@ -24,9 +22,9 @@ from fleettrace.control.client import ControlClient, ControlError
 from fleettrace.control.routes import Route
 from fleettrace.ipc import tls
 from fleettrace.plan.job import Job
-from fleettrace.report import Progress
+from fleettrace.report import Progress, Report
+from fleettrace_cli import children
 
-_PR_SET_PDEATHSIG = 1
 _EXIT_TIMEOUT = 5
 _LOG_LINES = 10
 _LIFETIME = timedelta(days=60)
@@ -66,7 +64,11 @@ class LocalFleet:
     async def progress(self) -> Progress:
         if self._processes["host"].poll() is not None:
             if self._result.exists():
-                return Progress.model_validate_json(self._result.read_bytes())
+                result = Progress.model_validate_json(self._result.read_bytes())
+                if result.abridged and (url := result.report_url):
+                    report = Path(url.removeprefix("file://")).read_bytes()
+                    return Report.model_validate_json(report).outcome(url)
+                return result
             if self._host_restarted or self._progress.phase is Phase.STARTING:
                 return self._crash("host")
             # As the kubelet would, so that it stores what it has written.
@@ -132,16 +134,12 @@ class LocalFleet:
                 f"{flag}=fd://{it.fileno()}" for flag, it in zip(listeners, opened, strict=True)
             ]
             log = stack.enter_context(self._log(name).open("wb"))
-            self._processes[name] = subprocess.Popen(
+            self._processes[name] = children.start(
                 [sys.executable, "-P", "-m", "fleettrace_cli", *command, *flags],
                 env=inherited | (env or {}),
-                stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
                 pass_fds=[it.fileno() for it in opened],
-                # Out of Ctrl-C's reach, since they must go on to finish the trace.
-                start_new_session=True,
-                preexec_fn=_end_with_parent,  # noqa: PLW1509 - no other thread exists yet
             )
             return [f"127.0.0.1:{it.getsockname()[1]}" for it in opened]
 
@@ -155,15 +153,9 @@ class LocalFleet:
         return Progress(phase=Phase.FAILED, reason="Crashed", message=message)
 
 
-def _end_with_parent() -> None:
-    ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)
-
-
 @contextlib.asynccontextmanager
 async def running(job: Job, trace_directory: Path) -> AsyncIterator[LocalFleet]:
-    # A UNIX socket's path is limited to about 100 bytes, which a long TMPDIR would use up.
-    parent = None if len(tempfile.gettempdir()) < 60 else "/tmp"
-    with tempfile.TemporaryDirectory(prefix="fleettrace-", dir=parent) as scratch:
+    with tempfile.TemporaryDirectory(prefix="fleettrace-", dir=children.socket_parent()) as scratch:
         fleet = LocalFleet(job, Path(scratch), trace_directory)
         try:
             fleet.start()

@@ -57,6 +57,8 @@ def _plan(file: str, nodes: dict[str, Labels], output: Path, limits: Limits) -> 
     spec, metadata = manifest.spec, manifest.metadata
     if spec.target.pod_selector:
         raise SpecError("spec.target.podSelector: there are no pods without Kubernetes")
+    if any(it.type in ("Event", "ContainerEnd") for it in spec.triggers):
+        raise SpecError("spec.triggers: there are no Events and no containers without Kubernetes")
     if spec.stop:
         raise SpecError("spec.stop: it is true, so nothing would be recorded")
     uid = str(uuid.uuid4())

@@ -10,6 +10,7 @@ from google.protobuf import text_format
 
 from fleettrace import daemon
 from fleettrace.api.base import SpecError
+from fleettrace.plan import triggers
 from fleettrace.plan.config import trace_config
 from fleettrace.plan.nodes import SelectedNodes, Selection, UnknownNodes
 from fleettrace_cli import inputs
@@ -26,6 +27,7 @@ def main(argv: list[str]) -> int:
             nodes = selected = SelectedNodes(spec.target, args.node, pod_nodes=args.node)
             for problem in selected.problems:
                 print(f"warning: {problem}", file=sys.stderr)
+        triggers.of(spec)
         config = trace_config(spec, nodes, args.limits)
     except SpecError as error:
         return inputs.refuse(args.file, error)

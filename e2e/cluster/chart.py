@@ -21,8 +21,8 @@ def store() -> dict[str, str]:
     return {name: value for name, value in settings.items() if value}
 
 
-def install(**overrides: Any) -> None:
-    """Install or upgrade, and wait until all of it is ready."""
+def install(*, wait: bool = True, **overrides: Any) -> None:
+    """Install or upgrade, and wait for the operator, and with `wait` for every agent."""
     repository, _, tag = os.environ["E2E_IMAGE"].rpartition(":")
     values = {"image": {"repository": repository, "tag": tag}, "stores": {"default": store()}}
     keys = {name: os.environ[name] for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY")}
@@ -32,9 +32,9 @@ def install(**overrides: Any) -> None:
         run("kubectl", "apply", "--server-side", "-f", "-", input=manifest)
     run(
         *("helm", "upgrade", "--install", "fleettrace", ROOT / "helm", f"--namespace={NAMESPACE}"),
-        *("--values=-", "--force-conflicts", "--wait", "--timeout=4m"),
+        *("--values=-", "--force-conflicts", "--timeout=4m", *(["--wait"] if wait else [])),
         input=json.dumps(values | overrides),
     )
     # helm installs a CRD once, and never upgrades it.
     run("kubectl", "apply", "--server-side", "--force-conflicts", "-f", ROOT / "crds")
-    run("kubectl", "rollout", "status", "deployments,daemonsets", "-n", NAMESPACE, "--timeout=4m")
+    run("kubectl", "rollout", "status", "deployments", "-n", NAMESPACE, "--timeout=4m")

@@ -170,8 +170,8 @@ spec:
                 x-kubernetes-validations:
                 - message: must be a duration such as 30s, 1m30s or 2h
                   rule: self.matches('^(?:[0-9]+(?:[.][0-9]+)?(?:ms|s|m|h))+$')
-                description: How long to record, counted from when the nodes do. By default 30s, or the
-                  duration_ms of traceConfig.
+                description: How long to record, counted from when the nodes do. By default the duration_ms
+                  of traceConfig, or 30s, or with triggers as long as the chart allows.
               mode:
                 default: Stream
                 description: Stream keeps everything, up to maxSize. Ring keeps only the newest bufferSize
@@ -287,14 +287,82 @@ spec:
                 - None
                 type: string
               triggers:
-                description: Reserved. It must be empty.
+                description: What makes a Ring store a snapshot, or stop.
                 items:
+                  properties:
+                    name:
+                      description: Its name in the trace, in status and in the snapshot's URL. An app
+                        fires it by this.
+                      maxLength: 63
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must be letters, digits and -_.
+                        rule: self.matches('^[A-Za-z0-9][-A-Za-z0-9_.]*$')
+                    type:
+                      default: App
+                      description: 'What fires it: an app, snapshotRequests, a Kubernetes Event, or a
+                        container''s end.'
+                      enum:
+                      - App
+                      - Manual
+                      - Event
+                      - ContainerEnd
+                      type: string
+                    reasons:
+                      description: The Event's reasons, or the container's. For a container, by default
+                        OOMKilled and Error.
+                      items:
+                        maxLength: 128
+                        pattern: ^[A-Za-z0-9_-]+$
+                        type: string
+                      maxItems: 8
+                      type: array
+                    action:
+                      default: Snapshot
+                      description: Store what the ring holds and go on, or finish the session.
+                      enum:
+                      - Snapshot
+                      - Stop
+                      type: string
+                    delay:
+                      default: 1s
+                      description: How long to go on recording before that.
+                      maxLength: 32
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must be a duration such as 30s, 1m30s or 2h
+                        rule: self.matches('^(?:[0-9]+(?:[.][0-9]+)?(?:ms|s|m|h))+$')
+                    cooldown:
+                      default: 30s
+                      description: For how long after it fires it is ignored.
+                      maxLength: 32
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must be a duration such as 30s, 1m30s or 2h
+                        rule: self.matches('^(?:[0-9]+(?:[.][0-9]+)?(?:ms|s|m|h))+$')
+                    maxCount:
+                      default: 3
+                      description: How often it may fire.
+                      maximum: 32
+                      minimum: 1
+                      type: integer
+                  required:
+                  - name
                   type: object
-                  x-kubernetes-preserve-unknown-fields: true
+                  x-kubernetes-validations:
+                  - message: an Event trigger needs reasons, and App and Manual triggers take none
+                    rule: self.type == 'ContainerEnd' || (self.type == 'Event') == (has(self.reasons)
+                      && size(self.reasons) > 0)
+                maxItems: 8
                 type: array
+              snapshotRequests:
+                default: 0
+                description: Raise it to have a Ring store a snapshot now.
+                minimum: 0
+                type: integer
                 x-kubernetes-validations:
-                - message: triggers are not supported in this release
-                  rule: size(self) == 0
+                - message: it can only be raised
+                  rule: self >= oldSelf
               stop:
                 default: false
                 description: Set it to finish now and upload what was recorded.
@@ -336,6 +404,9 @@ spec:
             - message: traceConfig is a whole config, so it goes with neither presets nor dataSources
               rule: self.traceConfig == '' || ((!has(self.presets) || size(self.presets) == 0) && (!has(self.dataSources)
                 || size(self.dataSources) == 0))
+            - message: 'triggers and snapshotRequests need mode: Ring'
+              rule: self.mode == 'Ring' || self.snapshotRequests == 0 && (!has(self.triggers) || size(self.triggers)
+                == 0)
             description: What to record.
             default: {}
           status:
@@ -427,7 +498,8 @@ spec:
                 type: object
                 description: How the nodes fared.
               artifacts:
-                description: The trace, once it is whole in the store.
+                description: The trace and then any snapshots, oldest first, each once it is whole in
+                  the store.
                 items:
                   properties:
                     url:
@@ -444,12 +516,59 @@ spec:
                       type: boolean
                       description: True if the recording was cut short by a fault, such as the loss of
                         its host.
+                    trigger:
+                      type: string
+                      description: For a snapshot, the trigger that caused it.
+                    time:
+                      format: date-time
+                      type: string
+                      description: For a snapshot, when that fired.
                   required:
                   - url
                   - sizeBytes
                   - sha256
                   type: object
                 type: array
+              triggers:
+                items:
+                  properties:
+                    name:
+                      description: The trigger's.
+                      type: string
+                    fired:
+                      default: 0
+                      description: How often it has fired.
+                      type: integer
+                    ignored:
+                      default: 0
+                      description: How often it was ignored, in its cooldown or past its maxCount.
+                      type: integer
+                    lastTime:
+                      format: date-time
+                      type: string
+                      description: When it last fired.
+                    lastCause:
+                      type: string
+                      description: What fired it then.
+                  required:
+                  - name
+                  type: object
+                type: array
+                description: Those that something has tried to fire.
+              download:
+                properties:
+                  path:
+                    description: Where the API server passes requests on to the operator.
+                    type: string
+                  key:
+                    description: What the operator must be shown. Whoever has it can read the session's
+                      traces.
+                    type: string
+                required:
+                - path
+                - key
+                type: object
+                description: For `kubectl fleettrace`, which needs no keys to the store.
               size:
                 type: string
                 description: The trace's size, for people.
@@ -473,45 +592,45 @@ spec:
         x-kubernetes-validations:
         - rule: 'oldSelf.status.phase == ''Pending'' || (has(self.spec.target) ? has(oldSelf.spec.target)
             && self.spec.target == oldSelf.spec.target : !has(oldSelf.spec.target))'
-          message: spec.target cannot change once the session has started; only stop and ttlAfterFinished
-            can
+          message: spec.target cannot change once the session has started; only stop, snapshotRequests,
+            ttlAfterFinished can
         - rule: 'oldSelf.status.phase == ''Pending'' || (has(self.spec.duration) ? has(oldSelf.spec.duration)
             && self.spec.duration == oldSelf.spec.duration : !has(oldSelf.spec.duration))'
-          message: spec.duration cannot change once the session has started; only stop and ttlAfterFinished
-            can
+          message: spec.duration cannot change once the session has started; only stop, snapshotRequests,
+            ttlAfterFinished can
         - rule: 'oldSelf.status.phase == ''Pending'' || (has(self.spec.mode) ? has(oldSelf.spec.mode)
             && self.spec.mode == oldSelf.spec.mode : !has(oldSelf.spec.mode))'
-          message: spec.mode cannot change once the session has started; only stop and ttlAfterFinished
-            can
+          message: spec.mode cannot change once the session has started; only stop, snapshotRequests,
+            ttlAfterFinished can
         - rule: 'oldSelf.status.phase == ''Pending'' || (has(self.spec.presets) ? has(oldSelf.spec.presets)
             && self.spec.presets == oldSelf.spec.presets : !has(oldSelf.spec.presets))'
-          message: spec.presets cannot change once the session has started; only stop and ttlAfterFinished
-            can
+          message: spec.presets cannot change once the session has started; only stop, snapshotRequests,
+            ttlAfterFinished can
         - rule: 'oldSelf.status.phase == ''Pending'' || (has(self.spec.dataSources) ? has(oldSelf.spec.dataSources)
             && self.spec.dataSources == oldSelf.spec.dataSources : !has(oldSelf.spec.dataSources))'
-          message: spec.dataSources cannot change once the session has started; only stop and ttlAfterFinished
-            can
+          message: spec.dataSources cannot change once the session has started; only stop, snapshotRequests,
+            ttlAfterFinished can
         - rule: 'oldSelf.status.phase == ''Pending'' || (has(self.spec.traceConfig) ? has(oldSelf.spec.traceConfig)
             && self.spec.traceConfig == oldSelf.spec.traceConfig : !has(oldSelf.spec.traceConfig))'
-          message: spec.traceConfig cannot change once the session has started; only stop and ttlAfterFinished
-            can
+          message: spec.traceConfig cannot change once the session has started; only stop, snapshotRequests,
+            ttlAfterFinished can
         - rule: 'oldSelf.status.phase == ''Pending'' || (has(self.spec.bufferSize) ? has(oldSelf.spec.bufferSize)
             && self.spec.bufferSize == oldSelf.spec.bufferSize : !has(oldSelf.spec.bufferSize))'
-          message: spec.bufferSize cannot change once the session has started; only stop and ttlAfterFinished
-            can
+          message: spec.bufferSize cannot change once the session has started; only stop, snapshotRequests,
+            ttlAfterFinished can
         - rule: 'oldSelf.status.phase == ''Pending'' || (has(self.spec.maxSize) ? has(oldSelf.spec.maxSize)
             && self.spec.maxSize == oldSelf.spec.maxSize : !has(oldSelf.spec.maxSize))'
-          message: spec.maxSize cannot change once the session has started; only stop and ttlAfterFinished
-            can
+          message: spec.maxSize cannot change once the session has started; only stop, snapshotRequests,
+            ttlAfterFinished can
         - rule: 'oldSelf.status.phase == ''Pending'' || (has(self.spec.compression) ? has(oldSelf.spec.compression)
             && self.spec.compression == oldSelf.spec.compression : !has(oldSelf.spec.compression))'
-          message: spec.compression cannot change once the session has started; only stop and ttlAfterFinished
-            can
+          message: spec.compression cannot change once the session has started; only stop, snapshotRequests,
+            ttlAfterFinished can
         - rule: 'oldSelf.status.phase == ''Pending'' || (has(self.spec.triggers) ? has(oldSelf.spec.triggers)
             && self.spec.triggers == oldSelf.spec.triggers : !has(oldSelf.spec.triggers))'
-          message: spec.triggers cannot change once the session has started; only stop and ttlAfterFinished
-            can
+          message: spec.triggers cannot change once the session has started; only stop, snapshotRequests,
+            ttlAfterFinished can
         - rule: 'oldSelf.status.phase == ''Pending'' || (has(self.spec.storage) ? has(oldSelf.spec.storage)
             && self.spec.storage == oldSelf.spec.storage : !has(oldSelf.spec.storage))'
-          message: spec.storage cannot change once the session has started; only stop and ttlAfterFinished
-            can
+          message: spec.storage cannot change once the session has started; only stop, snapshotRequests,
+            ttlAfterFinished can

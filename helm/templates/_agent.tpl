@@ -22,6 +22,7 @@ spec:
         - --queue-size={{ .Values.agents.relay.queueMiB }}
         - --set-socket-permissions=0:0666
       env:
+        - {{ include "fleettrace.logFormat" . }}
         - name: PERFETTO_MACHINE_NAME
           valueFrom: {fieldRef: {fieldPath: spec.nodeName}}
       ports:
@@ -48,6 +49,7 @@ spec:
         - --record-arguments
         {{- end }}
       env:
+        - {{ include "fleettrace.logFormat" . }}
         - name: PERFETTO_MACHINE_NAME
           valueFrom: {fieldRef: {fieldPath: spec.nodeName}}
       resources: {{ toJson $probes.resources }}
@@ -89,4 +91,8 @@ spec:
     - name: sockets
       hostPath: {path: {{ quote .Values.agents.socketDirectory }}, type: DirectoryOrCreate}
     - {{ include "fleettrace.guardVolume" . }}
+{{- end }}
+
+{{- define "fleettrace.agentRevision" -}}
+{{ printf "%s%s" (include "fleettrace.agentPod" .) (include "fleettrace.placement" .Values.agents) | sha256sum | trunc 16 }}
 {{- end }}

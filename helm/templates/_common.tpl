@@ -65,3 +65,7 @@ livenessProbe:
   periodSeconds: 30
   timeoutSeconds: 10
 {{- end }}
+
+{{- define "fleettrace.logFormat" -}}
+{name: FLEETTRACE_LOG_FORMAT, value: {{ .Values.logFormat }}}
+{{- end }}

@@ -26,6 +26,7 @@ spec:
         - {{ include "fleettrace.guardFlag" . }}
         - --directory=/var/lib/fleettrace
         - --result=/dev/termination-log
+      env: [{{ include "fleettrace.logFormat" . }}]
       ports:
         - {name: relays, containerPort: 20001}
         - {name: control, containerPort: 8080}

@@ -2,6 +2,7 @@
 {{- $pod := include "fleettrace.agentPod" . | fromYaml }}
 {{- $_ := set $pod.metadata.labels "fleettrace.dev/role" "standing-agent" }}
 {{- $_ := merge $pod.spec (include "fleettrace.placement" .Values.agents | fromYaml) }}
+{{- $_ := set $pod.metadata "annotations" (dict "fleettrace.dev/revision" (include "fleettrace.agentRevision" .)) }}
 apiVersion: apps/v1
 kind: DaemonSet
 metadata:
@@ -13,8 +14,8 @@ spec:
   selector:
     matchLabels:
       fleettrace.dev/role: standing-agent
-  updateStrategy:
-    rollingUpdate: {maxUnavailable: 25%}
+  # The operator replaces an outdated agent, once its node does not record.
+  updateStrategy: {type: OnDelete}
   template:
     {{- toYaml $pod | nindent 4 }}
 {{- end }}

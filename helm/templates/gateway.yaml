@@ -35,6 +35,7 @@ spec:
             {{- range .machines }}
             - {{ printf "--machine=%s" . | quote }}
             {{- end }}
+          env: [{{ include "fleettrace.logFormat" $ }}]
           ports:
             - {name: relays, containerPort: 20001}
             - {name: control, containerPort: 8080}

@@ -9,7 +9,7 @@
 {{- $relays := list (dict "port" 20001) }}
 {{- $toHosts := list (dict "to" (list $pods.host) "ports" $relays) }}
 {{- $policies := dict
-  "operator" (dict "ingress" (list $monitoring))
+  "operator" (dict "ingress" (list $monitoring (dict "ports" (list (dict "port" 8082)))))
   "agent" (dict "ingress" (list $control $monitoring) "egress" $toHosts)
   "host" (dict "ingress" (list $control (dict "from" (list $pods.agent $pods.gateway) "ports" $relays))) }}
 {{- if .Values.externalRelays.machines }}

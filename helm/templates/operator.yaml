@@ -14,6 +14,7 @@
   "externalMachines" .Values.externalRelays.machines
   "limits" .Values.limits
   "timeouts" .Values.timeouts
+  "agentRevision" (ternary (include "fleettrace.agentRevision" .) nil .Values.agents.enabled)
   "hostPod" (include "fleettrace.hostPod" . | fromYaml)
   "agentPod" (include "fleettrace.agentPod" . | fromYaml)
   | toPrettyJson }}
@@ -36,6 +37,7 @@ metadata:
   namespace: {{ .Release.Namespace }}
   labels:
     {{- include "fleettrace.labels" . | nindent 4 }}
+    app.kubernetes.io/component: operator
 spec:
   replicas: {{ .Values.operator.replicas }}
   selector:
@@ -60,9 +62,11 @@ spec:
       containers:
         - name: operator
           {{- include "fleettrace.container" (list . 65532) | nindent 10 }}
-          args: [operator, "--monitoring=:8081"]
+          args: [operator, "--monitoring=:8081", "--downloads=:8082"]
+          env: [{{ include "fleettrace.logFormat" . }}]
           ports:
             - {name: monitoring, containerPort: 8081}
+            - {name: downloads, containerPort: 8082}
           {{- include "fleettrace.healthChecks" . | nindent 10 }}
           resources: {{ toJson .Values.operator.resources }}
           volumeMounts:

@@ -13,7 +13,7 @@ from collections.abc import Awaitable, Callable, Iterator
 
 import uvloop
 
-from fleettrace import machine
+from fleettrace import logs, machine
 from fleettrace.ipc.addresses import AddressError
 
 log = logging.getLogger(__name__)
@@ -94,7 +94,7 @@ def run(work: Callable[[asyncio.Event], Awaitable[int | None]], spare: int = 4 <
 
     Up to `spare` bytes of freed memory are kept for the next use.
     """
-    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
+    logs.set_up()
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     with contextlib.suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))

@@ -5,11 +5,14 @@ from datetime import datetime
 from pydantic import Field
 
 from fleettrace.api.base import Model
-from fleettrace.api.status import MAX_PROBLEMS, Artifact, Phase, Problem
+from fleettrace.api.status import MAX_PROBLEMS, Artifact, Phase, Problem, TriggerStatus
 
 FORMAT_VERSION = 1
 TERMINATION_MESSAGE_SIZE = 4096
 """How much of a container's last words Kubernetes keeps."""
+
+SNAPSHOT = "Snapshot"
+"""The end reason in a snapshot's report, whose only trigger is the one that caused it."""
 
 ENDINGS = {
     "Duration": "the duration passed",
@@ -17,6 +20,7 @@ ENDINGS = {
     "Terminated": "the host was told to terminate",
     "SizeLimit": "the trace reached maxSize",
     "WriteFailed": "the trace file could not be written",
+    "Triggered": "a trigger stopped it",
     "HostKilled": "its host was killed",
 }
 
@@ -56,6 +60,7 @@ class NodeReport(Model):
     covered_seconds: float = 0
     clock_error_ns: int | None = None
     link_cuts: int = 0
+    received_bytes: int = 0
 
 
 class Report(Model):
@@ -69,6 +74,7 @@ class Report(Model):
     problems: list[Problem]
     nodes: list[NodeReport]
     artifacts: list[Artifact]
+    triggers: list[TriggerStatus] = Field(default_factory=list)
 
     def cut_short(self, problem: Problem) -> None:
         self.end_reason, self.partial, self.degraded = problem.reason, True, True
@@ -89,6 +95,7 @@ class Report(Model):
             problems=self.problems[:MAX_PROBLEMS],
             problem_count=len(self.problems),
             artifacts=self.artifacts,
+            triggers=self.triggers,
             report_url=url,
             start_time=self.start_time,
         )
@@ -101,6 +108,7 @@ class Checkpoint(Model):
     size: int
     """Of the trace that it tells of, which ends on a whole packet."""
     final: bool = False
+    stored: bool = False
 
 
 class Progress(Model):
@@ -116,20 +124,38 @@ class Progress(Model):
     problems: list[Problem] = Field(default_factory=list)
     problem_count: int = 0
     artifacts: list[Artifact] = Field(default_factory=list)
+    triggers: list[TriggerStatus] = Field(default_factory=list)
+    snapshot_requests: int = 0
+    """The most that it has been told of."""
+    abridged: bool = False
+    """Whether snapshots and triggers are left out. The report has them."""
     report_url: str | None = None
     start_time: datetime | None = None
 
     def last_words(self) -> bytes:
-        """As JSON that fits a termination message, at the cost of the last problems."""
+        """As JSON that fits a termination message, at the cost of what the report has too."""
         brief = self.model_copy(deep=True)
         while (
             len(text := brief.model_dump_json(exclude_none=True).encode())
             > TERMINATION_MESSAGE_SIZE
         ):
-            if brief.problems:
+            if brief.triggers or brief.artifacts[1:]:
+                brief.triggers, brief.artifacts, brief.abridged = [], brief.artifacts[:1], True
+            elif brief.problems:
                 brief.problems.pop()
             elif brief.message:
                 brief.message = brief.message[: len(brief.message) // 2]
             else:
                 break
         return text
+
+
+class Firing(Model):
+    """What the operator tells a host of a trigger."""
+
+    name: str
+    id: str
+    """The same id told again is the same firing."""
+    cause: str
+    requests: int = 0
+    """For a manual one, the session's snapshotRequests."""

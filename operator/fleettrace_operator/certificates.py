@@ -7,6 +7,7 @@ import asyncio
 import base64
 import contextlib
 import logging
+import ssl
 from datetime import datetime, timedelta
 
 from fleettrace import waiting
@@ -27,6 +28,8 @@ _RETRY = 1.0
 class Certificates:
     def __init__(self, kube: Kube, control: ControlClient, settings: Settings) -> None:
         self.ready = asyncio.Event()
+        self.public = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        """For downloads. The API server, which passes them on, shows no certificate."""
         self._kube = kube
         self._control = control
         self._settings = settings
@@ -39,7 +42,10 @@ class Certificates:
     async def keep(self) -> None:
         async with asyncio.TaskGroup() as group:
             for name in self._names:
-                group.create_task(self._watch(name))
+                changed = self._kube.follow(
+                    self._secrets, lambda *_: self._changed.set(), f"metadata.name={name}"
+                )
+                group.create_task(changed)
             while True:
                 self._changed.clear()
                 try:
@@ -68,13 +74,6 @@ class Certificates:
             if error.code != 409:
                 raise
 
-    async def _watch(self, name: str) -> None:
-        while True:
-            with contextlib.suppress(ApiError):
-                async for _ in self._kube.watch(self._secrets, f"metadata.name={name}"):
-                    self._changed.set()
-            await asyncio.sleep(_RETRY)
-
     async def _renew(self, now: datetime) -> datetime:
         """Returns when to do so again."""
         secret, files = await self._read(self._names[0])
@@ -86,6 +85,7 @@ class Certificates:
             await self._write(secret, {_KEY: authorities.dump()})
         self._authorities = authorities
         self._control.renew(authorities.issue(tls.OPERATOR))
+        authorities.issue(tls.DOWNLOADS).load_into(self.public)
         secret, files = await self._read(self._names[1])
         with contextlib.suppress(KeyError, ValueError):
             if now < (due := authorities.renewal(tls.Credentials.from_files(files))):

@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import itertools
-import logging
 from collections import deque
 from collections.abc import Callable, Iterable
 from datetime import datetime
@@ -13,16 +12,13 @@ from fleettrace.api import status
 from fleettrace.control.client import ControlClient, ControlError
 from fleettrace.plan.job import Job
 from fleettrace.timeline import MAX_BATCH, Batch, Entry
-from fleettrace_operator.kube import ApiError, Kube
+from fleettrace_operator.kube import Kube
 from fleettrace_operator.pods import Body
-from fleettrace_operator.timeline import Timeline
-
-log = logging.getLogger(__name__)
+from fleettrace_operator.timeline import Timeline, event_watches
 
 _MAX_WAITING = 20_000
 _HEARTBEAT = 2.0
 _GATHERING = 0.1
-_RETRY = 1.0
 
 
 class Feed:
@@ -40,26 +36,21 @@ class Feed:
         own = f"/api/v1/namespaces/{self._job.session.namespace}"
         async with asyncio.TaskGroup() as group:
             group.create_task(self._watch(f"{own}/pods", "", timeline.of_pod))
-            group.create_task(
-                self._watch(f"{own}/events", "involvedObject.kind!=Node", timeline.of_event)
-            )
-            group.create_task(
-                self._watch("/api/v1/events", "involvedObject.kind=Node", timeline.of_event)
-            )
+            for path, fields in event_watches(self._job.session.namespace):
+                group.create_task(self._watch(path, fields, timeline.of_event))
             group.create_task(self._watch("/api/v1/nodes", "", timeline.of_node))
             await self._send_all()
 
     async def _watch(
         self, path: str, fields: str, translate: Callable[[Body, bool, datetime], Iterable[Entry]]
     ) -> None:
-        while True:
-            try:
-                async for body, deleted in self._kube.watch(path, fields):
-                    self._add(translate(body, deleted, status.now()))
-            except ApiError as error:
-                self._trouble = f"the watch of {path.rpartition('/')[2]} failed: {error}"
-                log.warning("%s", self._trouble)
-            await asyncio.sleep(_RETRY)
+        def take(body: Body, deleted: bool) -> None:
+            self._add(translate(body, deleted, status.now()))
+
+        def note(trouble: str) -> None:
+            self._trouble = trouble
+
+        await self._kube.follow(path, take, fields, on_error=note)
 
     def _add(self, entries: Iterable[Entry]) -> None:
         for entry in entries:

@@ -1,6 +1,7 @@
 """The operator's picture of its sessions and pods, and what follows from it for each node."""
 
 import dataclasses
+import math
 from collections import defaultdict
 from collections.abc import Iterable
 from datetime import datetime
@@ -18,7 +19,8 @@ _ON_THE_NODES = (Phase.STARTING, Phase.RECORDING)
 
 
 class Fleet:
-    def __init__(self) -> None:
+    def __init__(self, agent_revision: str | None = None) -> None:
+        self._agent_revision = agent_revision
         self.sessions: dict[str, Session] = {}
         self.hosts: dict[str, HostPod] = {}
         """By session uid. A deleted pod stays until its session has taken its result."""
@@ -59,7 +61,6 @@ class Fleet:
         if not most or uid in self._admitted or not limits.allows(session.id.namespace):
             return True
         taken = {key for key, it in self.sessions.items() if it.status.phase in _ON_THE_NODES}
-        taken |= {key for key, it in self.hosts.items() if it.live and key not in self.sessions}
         taken |= {it.id.uid for it in pending if it.place < session.place} | self._admitted
         if len(taken) < most:
             self._admitted.add(uid)
@@ -70,7 +71,27 @@ class Fleet:
 
     def without_standing_agent(self, nodes: Iterable[str]) -> list[str]:
         """A node has one producer socket, so an on-demand agent that holds it must stay."""
-        return [node for node in nodes if {it.on_demand for it in self.agents_on(node)} != {False}]
+
+        def kinds(node: str) -> set[bool]:
+            agents = self._agents.get(node, {}).values()
+            return {it.on_demand for it in agents if not it.deleting or self._is_outdated(it)}
+
+        return [node for node in nodes if kinds(node) != {False}]
+
+    def agents_to_replace(self) -> list[AgentPod]:
+        """Outdated standing agents of nodes that do not record, with a quarter down at most."""
+        standing = [it for node in self._agents.values() for it in node.values() if it.revision]
+        down = [it for it in standing if it.deleting or not it.control_address]
+        busy = {node for host in self.hosts.values() if host.live for node in host.job.nodes}
+        free = [it for it in standing if self._is_outdated(it) and not it.deleting]
+        running = [it for it in free if it.control_address and it.node not in busy]
+        room = max(math.ceil(len(standing) / 4) - len(down), 0)
+        return [it for it in free if not it.control_address] + running[:room]
+
+    def _is_outdated(self, agent: AgentPod) -> bool:
+        return None not in (self._agent_revision, agent.revision) and (
+            agent.revision != self._agent_revision
+        )
 
     def on_demand_nodes(self) -> frozenset[str]:
         return frozenset(

@@ -1,8 +1,11 @@
 """The operator's requests to the API server, as plain JSON. Each maps to one rule of its roles."""
 
+import asyncio
 import contextlib
 import json
-from collections.abc import AsyncIterator, Iterator
+import logging
+import os
+from collections.abc import AsyncIterator, Callable, Iterator
 from datetime import datetime
 from typing import Any
 
@@ -10,11 +13,14 @@ import aiohttp
 from kubernetes.aio import client, config
 
 from fleettrace.api.base import API_VERSION, KIND, PLURAL
+from fleettrace.api.spec import Spec
 from fleettrace.api.status import Status
 from fleettrace.report import SessionId
-from fleettrace_operator import pods
+from fleettrace_operator import metrics, pods
 from fleettrace_operator.sessions import Session
 from fleettrace_operator.statuses import Event
+
+log = logging.getLogger(__name__)
 
 Json = dict[str, Any]
 
@@ -23,6 +29,7 @@ RUNNING_PODS = "spec.nodeName!=,status.phase!=Succeeded,status.phase!=Failed"
 
 _TIMEOUT = 30
 _WATCH_TIME = 3600
+_WATCH_RETRY = 1.0
 _PAGE = 500
 _LONGEST_EVENT = 1024
 _METADATA_ONLY = "application/json;as=PartialObjectMetadata{};g=meta.k8s.io;v=v1"
@@ -44,7 +51,7 @@ class ApiError(Exception):
 class Kube:
     def __init__(self, namespace: str) -> None:
         configuration = client.Configuration.get_default_copy()
-        # Each recording holds four watches, which must not keep other requests waiting.
+        # Each recording holds several watches, which must not keep other requests waiting.
         configuration.connection_pool_maxsize = 0
         self._client = client.ApiClient(configuration)
         self.own = f"/api/v1/namespaces/{namespace}"
@@ -57,7 +64,7 @@ class Kube:
         try:
             config.load_incluster_config()
         except config.ConfigException:
-            await config.load_kube_config()
+            await config.load_kube_config(os.environ.get("KUBECONFIG"))
 
     async def aclose(self) -> None:
         await self._client.close()
@@ -66,6 +73,10 @@ class Kube:
         listed = self._list("/api/v1/nodes", {}, _METADATA_ONLY.format("List"))
         return {it["metadata"]["name"]: it["metadata"].get("labels", {}) async for it in listed}
 
+    async def names(self, path: str, labels: str) -> list[str]:
+        listed = self._list(path, {"labelSelector": labels}, _METADATA_ONLY.format("List"))
+        return [it["metadata"]["name"] async for it in listed]
+
     async def pods_by_node(self, namespace: str, selector: str) -> dict[str, list[str]]:
         query = {"labelSelector": selector, "fieldSelector": RUNNING_PODS}
         found: dict[str, list[str]] = {}
@@ -73,8 +84,8 @@ class Kube:
             found.setdefault(pod["spec"]["nodeName"], []).append(pods.uid_on_node(pod))
         return found
 
-    async def watch(
-        self, path: str, fields: str = "", labels: str = "", *, metadata_only: bool = False
+    async def _watch(
+        self, path: str, fields: str, labels: str, metadata_only: bool
     ) -> AsyncIterator[tuple[Json, bool]]:
         """Each object as it is now and then as it changes, with whether it is deleted."""
         query = {
@@ -98,9 +109,40 @@ class Kube:
                             return
                         yield change["object"], change["type"] == "DELETED"
 
+    async def follow(
+        self,
+        path: str,
+        take: Callable[[Json, bool], object],
+        fields: str = "",
+        labels: str = "",
+        *,
+        metadata_only: bool = False,
+        on_error: Callable[[str], object] = lambda message: None,
+    ) -> None:
+        """Until cancelled. Whenever the watch starts over, it tells of every object again."""
+        while True:
+            try:
+                async for body, deleted in self._watch(path, fields, labels, metadata_only):
+                    take(body, deleted)
+            except ApiError as error:
+                message = f"the watch of {path.rpartition('/')[2]} failed: {error}"
+                log.warning("%s", message)
+                on_error(message)
+            await asyncio.sleep(_WATCH_RETRY)
+
     async def get_session(self, session: SessionId) -> Json | None:
         body = await self._unless_missing("GET", _path(session))
         return body if body and body["metadata"]["uid"] == session.uid else None
+
+    async def spec_of(self, session: SessionId) -> Spec:
+        """It insists until cancelled."""
+        while True:
+            try:
+                if body := await self.get_session(session):
+                    return Spec.parse(body.get("spec", {}), "spec")
+            except ApiError as error:
+                log.warning("cannot read the session %s: %s", session.name, error)
+            await asyncio.sleep(_WATCH_RETRY)
 
     async def set_status(self, session: Session, status: Status) -> None:
         """Fails with 409 unless the session is still as it was seen."""
@@ -225,6 +267,7 @@ class Kube:
         )
         answer = await self._client.call_api(*request, _request_timeout=timeout)
         response: aiohttp.ClientResponse = answer.response
+        metrics.API_REQUESTS.labels(method, response.status).inc()
         return response
 
 

@@ -10,9 +10,11 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from fleettrace import daemon
-from fleettrace.control import monitoring
+from fleettrace.control import monitoring, server
 from fleettrace.control.client import ControlClient
+from fleettrace_operator import draining, metrics
 from fleettrace_operator.certificates import Certificates
+from fleettrace_operator.downloads import Downloads
 from fleettrace_operator.kube import COMPONENT, Kube
 from fleettrace_operator.leading import Lease
 from fleettrace_operator.settings import Settings
@@ -29,6 +31,12 @@ def main(argv: list[str]) -> int:
         type=Path,
         default=Path("/etc/fleettrace/settings.json"),
         help="the settings that the chart writes (default: %(default)s)",
+    )
+    flags.add_argument("--downloads", metavar="SOCKET", help="serve the kubectl plugin here")
+    flags.add_argument(
+        "--drain",
+        action="store_true",
+        help="only end every recording, and wait for the running operator to tell how each went",
     )
     monitoring.add_flag(flags)
     args = flags.parse_args(argv)
@@ -48,18 +56,24 @@ def main(argv: list[str]) -> int:
             contextlib.aclosing(ControlClient(settings.token_file)) as control,
             monitoring.serving(args.monitoring),
         ):
-            working = asyncio.create_task(_work(settings, kube, control))
+            working = asyncio.create_task(
+                draining.drain(kube)
+                if args.drain
+                else _work(settings, kube, control, args.downloads)
+            )
             stopping = asyncio.create_task(terminating.wait())
             await asyncio.wait([working, stopping], return_when=asyncio.FIRST_COMPLETED)
             working.cancel()
             with contextlib.suppress(asyncio.CancelledError):
                 await working
-            return 0 if terminating.is_set() else 1
+            return 0 if terminating.is_set() or args.drain else 1
 
     return daemon.run(serve)
 
 
-async def _work(settings: Settings, kube: Kube, control: ControlClient) -> None:
+async def _work(
+    settings: Settings, kube: Kube, control: ControlClient, socket_name: str | None
+) -> None:
     """Returns when this replica no longer leads. It then starts afresh, as a follower."""
     name = f"{settings.name}-operator"
     if own := await kube.get(f"{kube.own}/configmaps", name):
@@ -71,12 +85,16 @@ async def _work(settings: Settings, kube: Kube, control: ControlClient) -> None:
     try:
         if certificates:
             await certificates.ready.wait()
-        await lease.acquire()
-        tasks.append(asyncio.create_task(Watcher(settings, kube, control, certificates).run()))
-        tasks.append(asyncio.create_task(lease.hold()))
-        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-        done.pop().result()
-        log.warning("no longer leading")
+        app = Downloads(kube, control, settings).application()
+        context = certificates.public if certificates else None
+        async with server.running(app, socket_name, context):
+            await lease.acquire()
+            metrics.LEADER.set(1)
+            tasks.append(asyncio.create_task(Watcher(settings, kube, control, certificates).run()))
+            tasks.append(asyncio.create_task(lease.hold()))
+            done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+            done.pop().result()
+            log.warning("no longer leading")
     finally:
         for task in tasks:
             task.cancel()

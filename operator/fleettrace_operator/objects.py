@@ -8,7 +8,7 @@ from typing import Any
 from fleettrace.api import scalars
 from fleettrace.api.base import GROUP, SpecError
 from fleettrace.plan.config import LONGEST_STOP
-from fleettrace.plan.job import Job
+from fleettrace.plan.job import WAITING_SNAPSHOTS, Job
 from fleettrace.plan.limits import OVER_LIMIT
 from fleettrace.report import SessionId
 from fleettrace_operator import pods
@@ -18,7 +18,7 @@ _MIB = 1 << 20
 _PROGRAM = 128 * _MIB
 _HEADROOM = 256 * _MIB
 """For chunks that wait for others, batches being compressed, and parts being uploaded."""
-_PER_NODE = 64 << 10
+_PER_NODE = 128 << 10
 _DISK_SLACK = 64 * _MIB
 _TLS_DIRECTORY = "/etc/fleettrace-tls"
 _LONGEST_LAST_UPLOAD = 600
@@ -79,8 +79,11 @@ def _size(resources: dict[str, Any], job: Job) -> None:
     buffers = sum(buffer.size_kb for buffer in config.buffers) * 1024
     memory = _PROGRAM + buffers + _PER_NODE * len(job.nodes)
     file = config.max_file_size_bytes
-    disk = (file if config.write_into_file else min(file, buffers)) + _DISK_SLACK
-    for kind, amount in (("requests", memory), ("limits", memory + buffers // 4 + _HEADROOM)):
+    is_ring = not config.write_into_file
+    disk = (min(file, buffers) * (1 + WAITING_SNAPSHOTS) if is_ring else file) + _DISK_SLACK
+    # A snapshot keeps what the ring held, while the ring fills anew.
+    most = memory + buffers // 4 + buffers * is_ring + _HEADROOM
+    for kind, amount in (("requests", memory), ("limits", most)):
         resources.setdefault(kind, {}).update(
             {"memory": _mebibytes(amount), "ephemeral-storage": _mebibytes(disk)}
         )

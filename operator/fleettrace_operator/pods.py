@@ -21,6 +21,7 @@ Body = Mapping[str, Any]
 ROLE_LABEL = f"{GROUP}/role"
 SESSION_LABEL = f"{GROUP}/session-uid"
 JOB_ANNOTATION = f"{GROUP}/job"
+REVISION_ANNOTATION = f"{GROUP}/revision"
 HOST = "host"
 STANDING_AGENT = "standing-agent"
 ON_DEMAND_AGENT = "on-demand-agent"
@@ -120,6 +121,8 @@ class AgentPod:
     name: str
     node: str
     on_demand: bool
+    revision: str | None
+    """Of a standing agent's template."""
     control_address: str | None
     """Only while the relay runs."""
     incarnation: tuple[str, int]
@@ -137,6 +140,7 @@ class AgentPod:
             node=OUTSIDE
             if role == GATEWAY
             else body["spec"].get("nodeName") or _destined_node(body),
+            revision=metadata.get("annotations", {}).get(REVISION_ANNOTATION),
             on_demand=role == ON_DEMAND_AGENT,
             control_address=_address(body, "control") if _is_running(relay) else None,
             incarnation=(metadata["uid"], relay.get("restartCount", 0)),

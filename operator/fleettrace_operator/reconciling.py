@@ -2,6 +2,8 @@
 
 import contextlib
 import logging
+import math
+import time
 from collections.abc import Callable
 from functools import partial
 
@@ -11,8 +13,8 @@ from fleettrace.api.spec import Spec
 from fleettrace.api.status import Phase, Status
 from fleettrace.control.client import ControlClient, ControlError
 from fleettrace.plan import job
-from fleettrace.report import Progress
-from fleettrace_operator import objects, salvaging, statuses
+from fleettrace.report import Firing, Progress
+from fleettrace_operator import alarms, downloads, metrics, objects, salvaging, statuses
 from fleettrace_operator.certificates import Certificates
 from fleettrace_operator.decisions import Action, decide
 from fleettrace_operator.feeding import Feed
@@ -27,6 +29,8 @@ from fleettrace_operator.workqueue import Errands
 log = logging.getLogger(__name__)
 
 _ORPHAN_POLL = 1.0
+_FIGURES_PACE = 3.0
+"""Seconds between writes that only count nodes or losses anew, however many nodes there are."""
 _SALVAGE_RETRY = 5.0
 
 
@@ -46,13 +50,18 @@ class Reconciler:
         self._settings = settings
         self._on_host_lost = on_host_lost
         self._certificates = certificates
-        self._feeds, self._recruiters = Errands(), Errands()
+        self._errands = self._feeds, self._recruiters, self._alarms = (
+            Errands(),
+            Errands(),
+            Errands(),
+        )
+        self._written: dict[str, float] = {}
         self._provided: set[str] = set()
         """The sessions whose host pod is known to have its Secret."""
 
     def close(self) -> None:
-        self._feeds.close()
-        self._recruiters.close()
+        for errands in self._errands:
+            errands.close()
 
     async def reconcile(self, uid: str) -> float | None:
         session, host = self._fleet.sessions.get(uid), self._fleet.hosts.get(uid)
@@ -61,6 +70,7 @@ class Reconciler:
             host = None
         if host is None:
             self._provided.discard(uid)
+            self._written.pop(uid, None)
         self._run_errands(uid, session, host)
         if session is None:
             return await self._sweep(host) if host else None
@@ -76,24 +86,33 @@ class Reconciler:
 
     def _run_errands(self, uid: str, session: Session | None, host: HostPod | None) -> None:
         recording = session is not None and session.status.phase is Phase.RECORDING
-        if not (recording and host and (address := host.reachable_at)):
-            self._feeds.stop(uid)
-            self._recruiters.stop(uid)
+        if not (session and recording and host and (address := host.reachable_at)):
+            for errands in self._errands:
+                errands.stop(uid)
             return
         recruiter = partial(Recruiter, self._kube, self._fleet, self._settings, host)
         self._recruiters.ensure(uid, None, lambda: recruiter().run())
         if host.job.has_timeline:
             feed = partial(Feed, self._kube, self._control, host.job, address)
             self._feeds.ensure(uid, len(host.job.nodes), lambda: feed().run())
+        if alarms.wanted(host.job):
+            since = session.status.start_time or status.now()
+            sound = partial(alarms.sound, self._kube, self._control, host.job, since, address)
+            self._alarms.ensure(uid, len(host.job.nodes), sound)
 
     async def _advance(self, session: Session, host: HostPod | None) -> float | None:
         progress, phase = None, session.status.phase
         if host and not phase.finished and not statuses.is_salvaging(session.status):
-            said = host.result or await self._ask(host)
+            said = host.result or await self._ask(session, host)
+            if said and said.abridged:
+                spec = await self._spec(session)
+                said = await salvaging.unabridged(session, spec, self._settings, said)
             progress = said and self._fleet.explain(said, host)
         has_turn = phase is Phase.PENDING and self._fleet.has_turn(session, self._settings.limits)
         step = decide(session, host, progress, status.now(), has_turn)
-        await self._write(session, step.status)
+        last = self._written.get(session.id.uid, -math.inf)
+        if statuses.is_news(session.status, step.status) or time.monotonic() > last + _FIGURES_PACE:
+            await self._write(session, step.status)
         if step.action is Action.CREATE_HOST:
             await self._create_host(session)
         elif step.action is Action.SALVAGE:
@@ -108,13 +127,18 @@ class Reconciler:
             await self._delete(host)
         return step.recheck_after
 
-    async def _ask(self, host: HostPod) -> Progress | None:
+    async def _ask(self, session: Session, host: HostPod) -> Progress | None:
         if not (address := host.reachable_at):
             return None
         try:
             progress = await self._control.progress(address, host.job.session.uid)
             if progress.revision < host.job.revision:
                 await self._control.widen(address, host.job)
+            requests = session.snapshot_requests
+            if progress.phase is Phase.RECORDING and progress.snapshot_requests < requests:
+                name = next(it.name for it in host.job.triggers if it.type == "Manual")
+                firing = Firing(name=name, id=str(requests), cause="by hand", requests=requests)
+                await self._control.fire(address, session.id.uid, firing)
             return progress
         except ControlError as error:
             log.debug("%s", error)
@@ -169,9 +193,15 @@ class Reconciler:
     async def _write(self, session: Session, new: Status) -> None:
         if new == session.status:
             return
+        if new.host_pod:
+            new.download = new.download or downloads.grant(session.id, self._settings)
         await self._kube.set_status(session, new)
+        self._written[session.id.uid] = time.monotonic()
+        if new.phase.finished and not session.status.phase.finished:
+            metrics.FINISHED.labels(new.phase, str(bool(new.nodes.problems)).lower()).inc()
         for event in statuses.events(session.status, new):
-            log.info("%s/%s: %s: %s", session.id.namespace, session.id.name, *event[1:])
+            name = f"{session.id.namespace}/{session.id.name}"
+            log.info("%s: %s: %s", name, *event[1:], extra={"session": name})
             try:
                 await self._kube.post_event(session.id, event, status.now())
             except ApiError as error:

@@ -6,7 +6,6 @@ The wider job replaces the host pod's annotation. Routes and the host's own copy
 import asyncio
 import logging
 import time
-from collections.abc import AsyncIterator, Callable
 
 from fleettrace import waiting
 from fleettrace.api.base import SpecError
@@ -41,21 +40,18 @@ class Recruiter:
         self._news = asyncio.Event()
 
     async def run(self) -> None:
-        spec = await self._spec()
+        spec = await self._kube.spec_of(self._job.session)
         kube, target = self._kube, spec.target
 
-        def nodes() -> AsyncIterator[tuple[Json, bool]]:
-            selector = str(target.node_selector or "")
-            return kube.watch("/api/v1/nodes", labels=selector, metadata_only=True)
-
-        def selected_pods() -> AsyncIterator[tuple[Json, bool]]:
-            path = f"/api/v1/namespaces/{self._job.session.namespace}/pods"
-            return kube.watch(path, RUNNING_PODS, str(target.pod_selector))
-
+        selector = str(target.node_selector or "")
         async with asyncio.TaskGroup() as group:
-            group.create_task(self._watch(nodes, self._note_node))
+            group.create_task(
+                kube.follow("/api/v1/nodes", self._note_node, labels=selector, metadata_only=True)
+            )
             if target.pod_selector:
-                group.create_task(self._watch(selected_pods, self._note_pod))
+                path = f"/api/v1/namespaces/{self._job.session.namespace}/pods"
+                selector = str(target.pod_selector)
+                group.create_task(kube.follow(path, self._note_pod, RUNNING_PODS, selector))
             while await self._news.wait():
                 await asyncio.sleep(_GATHERING)
                 self._news.clear()
@@ -66,45 +62,23 @@ class Recruiter:
                     await waiting.any_of(self._news, timeout=_RETRY)
                     self._news.set()
 
-    async def _spec(self) -> Spec:
-        """Cancelling bounds this, as it does the rest."""
-        while True:
-            try:
-                if body := await self._kube.get_session(self._job.session):
-                    return Spec.parse(body.get("spec", {}), "spec")
-            except ApiError as error:
-                log.warning("cannot read the session of %s: %s", self._pod_name, error)
-            await asyncio.sleep(_RETRY)
-
-    async def _watch(
-        self,
-        changes: Callable[[], AsyncIterator[tuple[Json, bool]]],
-        note: Callable[[Json, bool], bool],
-    ) -> None:
-        while True:
-            try:
-                async for body, deleted in changes():
-                    if note(body, deleted):
-                        self._news.set()
-            except ApiError as error:
-                log.warning("cannot watch for %s: %s", self._pod_name, error)
-            await asyncio.sleep(_RETRY)
-
-    def _note_node(self, node: Json, deleted: bool) -> bool:
+    def _note_node(self, node: Json, deleted: bool) -> None:
         name, labels = node["metadata"]["name"], node["metadata"].get("labels", {})
         before = self._nodes.pop(name, None)
         if deleted:
             self._first_seen.pop(name, None)
-            return False
+            return
         self._nodes[name] = labels
         self._first_seen.setdefault(name, time.monotonic())
-        return labels != before and (name not in self._job.cluster_nodes or bool(self._pods))
+        if labels != before and (name not in self._job.cluster_nodes or self._pods):
+            self._news.set()
 
-    def _note_pod(self, pod: Json, deleted: bool) -> bool:
+    def _note_pod(self, pod: Json, deleted: bool) -> None:
         known = self._pods.pop(uid := pods.uid_on_node(pod), None)
         if not deleted:
             self._pods[uid] = pod["spec"]["nodeName"]
-        return not (deleted or known)
+            if not known:
+                self._news.set()
 
     async def _recruit(self, spec: Spec) -> None:
         by_node: dict[str, list[str]] = {}

@@ -1,5 +1,6 @@
 """Giving each node an agent, and each agent its routes."""
 
+import asyncio
 from collections import defaultdict
 from dataclasses import replace
 from datetime import timedelta
@@ -13,6 +14,7 @@ from fleettrace_operator.fleet import Fleet
 from fleettrace_operator.kube import Kube
 from fleettrace_operator.settings import Settings
 
+_ROLLING_PACE = 0.5
 _Pushed = tuple[tuple[str, int], frozenset[tuple[str, str, frozenset[str] | None]]]
 
 
@@ -70,3 +72,11 @@ class Routing:
         else:
             await self._kube.delete_daemon_set(name)
         self._on_demand = nodes
+
+    async def replace_agents(self, _: str) -> None:
+        """Their DaemonSet leaves this to the operator, so that an upgrade cuts no recording."""
+        # Long enough for the watch to tell of the last deletions, and of their replacements.
+        await asyncio.sleep(_ROLLING_PACE)
+        for agent in self._fleet.agents_to_replace():
+            if not await self._kube.delete_pod(agent.name):
+                self._fleet.lose(agent)

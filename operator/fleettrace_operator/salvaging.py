@@ -1,5 +1,6 @@
 """Finishing a session whose host is lost, from what that has stored."""
 
+import contextlib
 from datetime import timedelta
 
 from fleettrace.api import scalars, status
@@ -29,3 +30,12 @@ async def attempt(session: Session, spec: Spec, policy: job.Policy, host: HostPo
             return statuses.salvaging(session, loss, host, status.now(), trouble)
     failure = Progress(phase=Phase.FAILED, reason=loss.reason, message=loss.message + trouble)
     return statuses.after(session, failure, host, status.now(), from_host=False)
+
+
+async def unabridged(
+    session: Session, spec: Spec, policy: job.Policy, result: Progress
+) -> Progress:
+    """A result that had to fit a termination message, from its report if that can be read."""
+    with contextlib.suppress(StoreError, ValueError):
+        return await parts.outcome(Folder(*job.destination(session.id, spec, policy))) or result
+    return result

@@ -19,6 +19,7 @@ class Session:
     ttl: float
     status: Status
     created: str = ""
+    snapshot_requests: int = 0
 
     @property
     def place(self) -> tuple[str, str, str]:
@@ -37,5 +38,6 @@ class Session:
             stop=spec.get("stop", False),
             ttl=scalars.seconds(spec.get("ttlAfterFinished", DEFAULT_TTL)),
             status=Status.model_validate(body.get("status", {})),
+            snapshot_requests=spec.get("snapshotRequests", 0),
             created=metadata["creationTimestamp"],
         )

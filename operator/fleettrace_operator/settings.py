@@ -21,6 +21,8 @@ class Settings(Policy):
     """A pod template, to which each session adds its job, its store and its sizes."""
     agent_pod: dict[str, Any]
     """The standing agents' pod template, without their placement."""
+    agent_revision: str | None = None
+    """What the standing agents' annotation should be, if there are to be any."""
     owners: list[dict[str, str]] = Field(default_factory=list)
     """The references by which all that the operator makes goes when the release does."""
 

@@ -38,7 +38,10 @@ def after(
     if from_host:
         status.nodes.recorded = progress.recorded
         status.nodes.problems = progress.problems
-        status.artifacts = progress.artifacts
+        # A host that has just restarted, or is lost, knows less than was said before.
+        if len(progress.artifacts) >= len(status.artifacts) or phase is Phase.SUCCEEDED:
+            status.artifacts = progress.artifacts
+        status.triggers = progress.triggers or status.triggers
         status.report_url = progress.report_url
         status.start_time = progress.start_time or status.start_time
     if host:
@@ -104,6 +107,16 @@ def ended_recording(status: Status) -> datetime | None:
     return condition.last_transition_time if condition else None
 
 
+def is_news(old: Status, new: Status) -> bool:
+    """Whether it must be written at once. A recording is looked at again within a second."""
+
+    def gist(status: Status) -> object:
+        reasons = [(it.reason, it.observed_generation) for it in status.conditions]
+        return reasons, status.artifacts, [it.fired for it in status.triggers or ()]
+
+    return not (old.phase is new.phase is Phase.RECORDING and gist(old) == gist(new))
+
+
 def observed(session: Session) -> Status:
     """The same status, for the current generation, since `kubectl wait` ignores an older one."""
     status = session.status.model_copy(deep=True)
@@ -117,6 +130,10 @@ def events(old: Status, new: Status) -> Iterator[Event]:
     if current and (before is None or before.reason != current.reason):
         kind = "Normal" if current.reason in _ROUTINE_REASONS else "Warning"
         yield Event(kind, current.reason, current.message)
+    fired = {it.name: it.fired for it in old.triggers or ()}
+    for trigger in new.triggers or ():
+        if trigger.fired > fired.get(trigger.name, 0):
+            yield Event("Normal", "Triggered", f"{trigger.name}: {trigger.last_cause}")
     before, current = _find(old, "Degraded"), _find(new, "Degraded")
     if current and current.status == "True" and (before is None or before.status != "True"):
         yield Event("Warning", "Degraded", current.message)

@@ -82,15 +82,9 @@ class Timeline:
             track = ["Namespace", f"{kind} {name}"]
         if deleted or track is None:
             return
-        series = event.get("series") or {}
-        time = (
-            series.get("lastObservedTime")
-            or event.get("lastTimestamp")
-            or event.get("eventTime")
-            or now
-        )
+        moment, stated = occurrence(event)
+        time: Any = stated or now
         details = {"type": event.get("type", ""), "message": _cut(event.get("message", ""))}
-        moment = f"{event['metadata']['uid']}/{series.get('count') or event.get('count')}"
         yield Entry(
             track=[*track, "Events"],
             name=reason,
@@ -104,6 +98,21 @@ class Timeline:
             yield Entry(
                 track=[*track, "Image"], name=state, time=time, pod_uid=uid, details=details
             )
+
+
+def event_watches(namespace: str) -> list[tuple[str, str]]:
+    """The paths and field selectors of a namespace's Events and of the nodes'."""
+    return [
+        (f"/api/v1/namespaces/{namespace}/events", "involvedObject.kind!=Node"),
+        ("/api/v1/events", "involvedObject.kind=Node"),
+    ]
+
+
+def occurrence(event: Body) -> tuple[str, str | None]:
+    """An id and the time of an Event's newest occurrence."""
+    series = event.get("series") or {}
+    time = series.get("lastObservedTime") or event.get("lastTimestamp") or event.get("eventTime")
+    return f"{event['metadata']['uid']}/{series.get('count') or event.get('count')}", time
 
 
 def _container_state(state: Body, restarts: int) -> tuple[str, str | None]:

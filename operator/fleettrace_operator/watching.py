@@ -5,14 +5,16 @@ on users' sessions.
 """
 
 import asyncio
+from functools import partial
 from typing import Any
 
 import kopf
 
 from fleettrace.api.base import GROUP, PLURAL, VERSION
+from fleettrace.api.status import Phase
 from fleettrace.control.client import ControlClient
 from fleettrace.control.routes import OUTSIDE
-from fleettrace_operator import pods
+from fleettrace_operator import metrics, pods
 from fleettrace_operator.certificates import Certificates
 from fleettrace_operator.fleet import Fleet
 from fleettrace_operator.kube import Kube
@@ -33,7 +35,7 @@ class Watcher:
         certificates: Certificates | None,
     ) -> None:
         self._settings = settings
-        self._fleet = Fleet()
+        self._fleet = Fleet(settings.agent_revision)
         self._reconciler = Reconciler(
             self._fleet, kube, control, certificates, settings, self._poke_for
         )
@@ -41,9 +43,15 @@ class Watcher:
         self._sessions = Workqueue(self._reconciler.reconcile, longest_retry=15)
         self._nodes = Workqueue(routing.reconcile_node, longest_retry=3)
         self._on_demand = Workqueue(routing.reconcile_on_demand, longest_retry=15)
+        self._rolling = Workqueue(routing.replace_agents, longest_retry=15)
+        for phase in Phase:
+            metrics.SESSIONS.labels(phase).set_function(partial(self._count, phase))
+
+    def _count(self, phase: Phase) -> int:
+        return sum(it.status.phase is phase for it in self._fleet.sessions.values())
 
     def _close(self) -> None:
-        for queue in (self._sessions, self._nodes, self._on_demand):
+        for queue in (self._sessions, self._nodes, self._on_demand, self._rolling):
             queue.close()
         self._reconciler.close()
 
@@ -110,3 +118,4 @@ class Watcher:
         for node in [*pod.job.cluster_nodes, OUTSIDE] if isinstance(pod, HostPod) else [pod.node]:
             self._nodes.poke(node)
         self._on_demand.poke(self._settings.on_demand_name)
+        self._rolling.poke("the standing agents")

@@ -27,7 +27,7 @@ SPEC = {"dataSources": [{"name": SOURCE}], "duration": "1h", "compression": "Non
 
 @pytest.fixture
 def bucket(tmp_path):
-    with buckets.running(tmp_path) as started:
+    with buckets.Bucket(tmp_path).running() as started:
         yield started
 
 
@@ -81,7 +81,7 @@ async def test_a_lost_hosts_parts_make_one_trace(daemons, tmp_path, bucket):
 
 @pytest.mark.parametrize(
     ("fault", "cause"),
-    [("down", "error sending request"), ("denying", "SignatureDoesNotMatch"), ("slow", "is slow")],
+    [("down", "Connection refused"), ("denying", "SignatureDoesNotMatch"), ("slow", "is slow")],
 )
 async def test_a_failing_bucket_is_named_and_outlasted(daemons, tmp_path, bucket, fault, cause):
     if fault == "denying":

@@ -13,14 +13,14 @@ from tests.support.daemons import free_port
 
 
 class Bucket:
-    def __init__(self, base):
+    def __init__(self, base, *flags):
         self._data, self._secret = base / "data", base / "secret"
         self.keys = seaweedfs.prepare(self._data)
         self._ports = set()
         while len(self._ports) < 8:
             self._ports.add(free_port())
         port, *others = self._ports
-        self._flags = seaweedfs.flags(self._data, "127.0.0.1", port, iter(others))
+        self._flags = seaweedfs.flags(self._data, "127.0.0.1", port, iter(others)) + list(flags)
         self._secret.mkdir()
         self.set_secret(self.keys)
         self.store = Store(
@@ -50,13 +50,11 @@ class Bucket:
             for left in Path("/tmp").glob(f"seaweedfs-*-{number}.sock"):
                 left.unlink()
 
-
-@contextlib.contextmanager
-def running(base):
-    bucket = Bucket(base)
-    bucket.start()
-    try:
-        seaweedfs.create_bucket(bucket.store.endpoint, "traces", bucket.keys)
-        yield bucket
-    finally:
-        bucket.kill()
+    @contextlib.contextmanager
+    def running(self):
+        self.start()
+        try:
+            seaweedfs.create_bucket(self.store.endpoint, "traces", self.keys)
+            yield self
+        finally:
+            self.kill()

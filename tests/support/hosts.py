@@ -48,6 +48,9 @@ class HostProcess:
     async def widen(self, job):
         await self._call("widen", job)
 
+    async def fire(self, firing):
+        await self._call("fire", self.job.session.uid, firing)
+
     async def stop(self):
         await self._call("stop", self.job.session.uid)
 
@@ -61,9 +64,9 @@ class HostProcess:
     def report(self):
         return json.loads(self.stored("report.json"))
 
-    async def _call(self, method, argument):
+    async def _call(self, method, *arguments):
         async with contextlib.aclosing(ControlClient(self._base / "token")) as client:
-            return await getattr(client, method)(self._address, argument)
+            return await getattr(client, method)(self._address, *arguments)
 
 
 def problems(progress):

@@ -4,7 +4,7 @@ from collections import Counter
 
 from fleettrace.wire.producer_pb2 import Commit
 from fleettrace_host.machines import Machine
-from fleettrace_host.runs import Output
+from fleettrace_host.runs import Origin, Output
 from fleettrace_host.sequences import Sequence
 from fleettrace_host.tallies import Tally
 from tests.support import traces
@@ -14,7 +14,9 @@ class Reader:
     def __init__(self, trusted=b"", clock=b""):
         self.tally = Tally(Machine(1, "node"))
         self._runs, self._begun = [], False
-        self.sequence = Sequence(Output(self.tally, Counter(), self._runs.append), trusted, clock)
+        self.sequence = Sequence(
+            Output(Origin(self.tally), Counter(), self._runs.append), trusted, clock
+        )
 
     def add(self, *pieces, complete=True):
         """As an intake does: straight from the Commit if it can be."""

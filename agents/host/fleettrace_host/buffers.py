@@ -4,11 +4,12 @@ Packets are checked and stamped on the way in, so reading is only joining.
 """
 
 import dataclasses
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Callable, Mapping
 
 from fleettrace.messages import TraceConfig
 from fleettrace_host import encoding
+from fleettrace_host.rings import FairRing, Ring
 from fleettrace_host.runs import Origin, Run
 from fleettrace_host.tallies import Cause, Tally
 
@@ -25,6 +26,7 @@ class Buffer:
         buffer_id: int,
         config: TraceConfig.BufferConfig,
         streaming: bool,
+        fair: bool,
         on_filling: Callable[[], None],
     ) -> None:
         self.id = buffer_id
@@ -33,7 +35,7 @@ class Buffer:
         self._discards = config.fill_policy == TraceConfig.BufferConfig.DISCARD
         self._eviction = Cause.BUFFER_FULL if streaming else Cause.OVERWRITTEN
         self._on_filling = on_filling
-        self._runs: deque[Run] = deque()
+        self._runs = FairRing() if fair else Ring()
         self._size = 0
         self._shut = False
 
@@ -65,7 +67,9 @@ class Buffer:
     def take(self, limit: int, *, at_least_one: bool) -> list[Run]:
         """The oldest runs, up to about `limit` bytes."""
         taken: list[Run] = []
-        while self._runs and (len(self._runs[0].data) <= limit or (at_least_one and not taken)):
+        while oldest := next(iter(self._runs), None):
+            if len(oldest.data) > limit and (taken or not at_least_one):
+                break
             run = self._pop()
             limit -= len(run.data)
             self.stats["bytes_read"] += len(run.data)
@@ -101,13 +105,13 @@ class Buffer:
         self._size = other._size
         self.stats = other.stats.copy()
 
-    def _pop(self) -> Run:
-        run = self._runs.popleft()
+    def _pop(self, *, evicting: bool = False) -> Run:
+        run = self._runs.evict() if evicting else self._runs.popleft()
         self._size -= len(run.data) + _RUN_COST
         return run
 
     def _evict(self) -> None:
-        run = self._pop()
+        run = self._pop(evicting=True)
         self.stats["chunks_overwritten"] += 1
         self.stats["bytes_overwritten"] += len(run.data)
         run.lose(self._eviction)

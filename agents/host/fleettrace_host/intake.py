@@ -34,7 +34,12 @@ class Intake:
     """A producer has one of these for each buffer that it may write to, and for no other."""
 
     def __init__(
-        self, buffer: Buffer, tally: Tally, peer: Peer, new_sequence_id: Callable[[], int]
+        self,
+        buffer: Buffer,
+        tally: Tally,
+        peer: Peer,
+        new_sequence_id: Callable[[], int],
+        refresh: Callable[[], None],
     ) -> None:
         self.buffer = buffer
         self.held = 0
@@ -42,6 +47,7 @@ class Intake:
         self.tally = tally
         self._peer = peer
         self._new_sequence_id = new_sequence_id
+        self._refresh = refresh
         self._mirror_id = 0
         self._sequences: dict[int, Sequence] = {}
         self._retiring: dict[int, bool] = {}
@@ -130,7 +136,7 @@ class Intake:
         )
         clock = _BOOT_CLOCK if self.tally.machine.id else b""
         sequence = self._sequences[writer_id] = Sequence(
-            Output(self.tally, self.buffer.stats, self.buffer.append),
+            Output(Origin(self.tally, self._refresh), self.buffer.stats, self.buffer.append),
             trusted.SerializeToString(),
             clock,
             min(RUN_SIZE, self.buffer.capacity // _RUNS_A_BUFFER),

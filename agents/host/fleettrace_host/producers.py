@@ -133,7 +133,7 @@ class Producer(ProducerPort):
 
     def triggered(self, names: list[str]) -> None:
         for name in names:
-            self._service.triggers.activate(name, self, self._service.sessions.values())
+            self._service.on_trigger(name, self)
 
     def _answer_flushes(self, upto: int) -> None:
         for flush_id, answered in self._flushes.items():

@@ -13,6 +13,9 @@ class Origin:
     """What a buffer needs to know of a sequence."""
 
     tally: Tally
+    refresh: Callable[[], None] = lambda: None
+    """Have its writer clear its incremental state."""
+    since_refresh: int = 0
     after_gap: bool = True
     """Mark the next run made. Perfetto marks a sequence's first packet in the same way."""
     evicted: bool = False
@@ -40,10 +43,10 @@ class Run:
 class Output:
     """One sequence's."""
 
-    def __init__(self, tally: Tally, stats: Counter[str], append: Callable[[Run], None]) -> None:
+    def __init__(self, origin: Origin, stats: Counter[str], append: Callable[[Run], None]) -> None:
         self.stats = stats
         """Keyed by BufferStats' field names."""
-        self._origin = Origin(tally)
+        self._origin = origin
         self._append = append
 
     def emit(self, data: bytes, packets: int) -> None:

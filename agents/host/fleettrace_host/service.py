@@ -3,7 +3,7 @@
 import asyncio
 import itertools
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from fleettrace import configs
 from fleettrace.ipc.link_port import DEFAULT_GRACE
@@ -28,7 +28,10 @@ class Service:
         self.machines = Machines(machine_name)
         self.producers: dict[int, Producer] = {}
         self.sessions: dict[int, Session] = {}
-        self.triggers = triggers.Triggers()
+        armed = triggers.Triggers()
+        self.on_trigger: Callable[[str, Producer], None] = lambda name, producer: armed.activate(
+            name, producer, self.sessions.values()
+        )
         self.producer_ids = itertools.count(1)
         self.stats: Counter[str] = Counter()
         """Keyed by TraceStats' field names."""
@@ -38,21 +41,23 @@ class Service:
         self._buffer_ids = self._free_buffer_ids()
         self._held = 0
 
-    def enable(self, config: TraceConfig, uid: int) -> Session:
-        """Raises ConfigError if the session cannot be had."""
+    def enable(self, config: TraceConfig, uid: int, *, fair: bool = False) -> Session:
+        """Raises ConfigError if the session cannot be had. `fair` gives it FairRings."""
         configs.check(config)
         if (name := config.unique_session_name) and self.named(name):
             raise configs.ConfigError(f"unique_session_name: a session named {name!r} exists")
-        session = self.new_session(config, uid)
+        session = self.new_session(config, uid, fair)
         self.offer_all(session)
         if not triggers.arm(session) and not config.deferred_start:
             session.start()
         return session
 
-    def new_session(self, config: TraceConfig, uid: int) -> Session:
+    def new_session(self, config: TraceConfig, uid: int, fair: bool = False) -> Session:
         if len(self.sessions) >= MAX_SESSIONS:
             raise configs.ConfigError(f"there are {MAX_SESSIONS} sessions already")
-        session = Session(next(self._session_ids), config, uid, self._buffer_ids, self.link_grace)
+        session = Session(
+            next(self._session_ids), config, uid, self._buffer_ids, self.link_grace, fair
+        )
         self.sessions[session.id] = session
         return session
 

@@ -12,6 +12,7 @@ import time
 import uuid
 from collections import Counter, deque
 from collections.abc import Callable, Collection, Coroutine, Iterable, Iterator
+from functools import partial
 from typing import Any, Protocol
 
 from fleettrace import clocks, configs, waiting
@@ -38,7 +39,6 @@ _UNREAD_NOTICES = 1024
 _MOST_NAMED = 32
 _MAX_TASKS = 256
 _HURRIED_GRACE = 2.0
-_LAST_MEASURING = 0.1
 _instance_ids = itertools.count(1)
 
 
@@ -56,6 +56,7 @@ class End(enum.StrEnum):
 
     DURATION = "Duration"
     STOPPED = "Stopped"
+    TRIGGERED = "Triggered"
     TERMINATED = "Terminated"
     SIZE_LIMIT = "SizeLimit"
     WRITE_FAILED = "WriteFailed"
@@ -77,6 +78,7 @@ class Session:
         uid: int,
         buffer_ids: Iterator[int],
         grace: float,
+        fair: bool,
     ) -> None:
         self.id = session_id
         self.config = config
@@ -89,7 +91,7 @@ class Session:
         self.filling = asyncio.Event()
         """Set when a buffer should be read now rather than at the next period."""
         self.buffers = [
-            Buffer(next(buffer_ids), it, config.write_into_file, self.filling.set)
+            Buffer(next(buffer_ids), it, config.write_into_file, fair, self.filling.set)
             for it in config.buffers
         ]
         self.instances: dict[int, Instance] = {}
@@ -169,7 +171,8 @@ class Session:
             waiting.every(_period(snapshot_ms), lambda: self.snapshots.append(clocks.snapshot()))
         )
         if clear_ms := config.incremental_state_config.clear_period_ms:
-            self._run(waiting.every(_period(clear_ms), self._clear_incremental_state))
+            clear = partial(self._clear_incremental_state, self.instances.values())
+            self._run(waiting.every(_period(clear_ms), clear))
         if flush_ms := configs.flush_period_ms(config):
             self._run(waiting.every(_period(flush_ms), self._flush_periodically))
         if config.duration_ms:
@@ -192,7 +195,7 @@ class Session:
         self, timeout_ms: int = 0, flags: int = 0, among: Iterable[Instance] | None = None
     ) -> list[Instance]:
         """Returns the instances that did not answer."""
-        patience = self._patience(timeout_ms or self.config.flush_timeout_ms)
+        patience = self._patience(timeout_ms or self.config.flush_timeout_ms, flags)
         self.events["flush_started"] = clocks.now()
         asked = self.instances.values() if among is None else among
         silent = await flushing.flush(asked, self._buffer_ids, patience, flags)
@@ -238,7 +241,7 @@ class Session:
                 tally.unresponsive.add(instance.source.name)
         # Once more, so that the drift up to the last packet is known.
         relays = [it.relay for it in self.tallies if it.relay and not it.relay.channel.silence]
-        await asyncio.gather(*(it.measure(_LAST_MEASURING) for it in relays))
+        await asyncio.gather(*(it.measure() for it in relays))
         for producer in self._producers:
             producer.scrape(self._buffer_ids)
         self._end()
@@ -261,7 +264,9 @@ class Session:
                 tally.align(producer.machine.sync)
         if buffer.id not in producer.intakes:
             new_id = self._sequence_ids.__next__
-            producer.intakes[buffer.id] = Intake(buffer, tally, producer.peer, new_id)
+            producer.intakes[buffer.id] = Intake(
+                buffer, tally, producer.peer, new_id, partial(self._refresh_app, producer)
+            )
         wish = next((it for it in self.config.producers if it.producer_name == producer.name), None)
         wish = wish or TraceConfig.ProducerConfig()
         producer.announce_memory(wish.shm_size_kb * 1024, wish.page_size_kb * 1024)
@@ -312,12 +317,13 @@ class Session:
                 for buffer_id in self._buffer_ids & producer.intakes.keys():
                     producer.intakes[buffer_id].settle()
 
-    def _clear_incremental_state(self) -> None:
-        able = (
-            it
-            for it in self.instances.values()
-            if it.running and it.source.handles_incremental_state_clear
-        )
+    def _refresh_app(self, producer: Producer) -> None:
+        """A ring is about to lose what an app's events refer to. Other sources would pay dearly."""
+        theirs = (it for it in producer.instances.values() if it.id in self.instances)
+        self._clear_incremental_state([it for it in theirs if it.source.name == "track_event"])
+
+    def _clear_incremental_state(self, among: Iterable[Instance]) -> None:
+        able = (it for it in among if it.running and it.source.handles_incremental_state_clear)
         for producer, theirs in flushing.by_producer(able).items():
             ids = wire.Command.Instances(instance_ids=[it.id for it in theirs])
             producer.command(wire.Command(clear_incremental_state=ids))
@@ -332,8 +338,9 @@ class Session:
         if len(self._tasks) < _MAX_TASKS:
             self._run(self.flush(flags=flushing.PERIODIC, among=free))
 
-    def _patience(self, timeout_ms: int) -> flushing.Patience:
-        hurried = self.end_reason is End.TERMINATED
+    def _patience(self, timeout_ms: int, flags: int = 0) -> flushing.Patience:
+        # While a clone waits, its ring is overwritten.
+        hurried = self.end_reason is End.TERMINATED or flags == flushing.CLONING
         grace = min(self._grace, _HURRIED_GRACE) if hurried else self._grace
         return flushing.Patience((timeout_ms or _DEFAULT_TIMEOUT_MS) / 1000, grace)
 

@@ -46,6 +46,10 @@ class Host:
     def connected(self) -> bool:
         return self._uplink is not None and not (self._uplink.is_link and self._uplink.link.silence)
 
+    @property
+    def backlog(self) -> int:
+        return self._uplink.backlog if self._uplink else 0
+
     def close(self) -> None:
         self._task.cancel()
 
@@ -66,7 +70,6 @@ class Host:
         """False if the host cannot be told now. A trigger is no use later."""
         if (
             not self._uplink
-            or not self.connected
             or not self._may_have(producer)
             or len(self._triggering) >= _MAX_TRIGGERING
         ):

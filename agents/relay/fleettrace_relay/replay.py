@@ -18,6 +18,7 @@ from fleettrace.shm import chunks
 from fleettrace.shm.memory import SharedMemory
 from fleettrace.wire import frame_pb2
 from fleettrace.wire import producer_pb2 as wire
+from fleettrace_relay import metrics
 from fleettrace_relay.producers import Producer
 from fleettrace_relay.shedding import Shedder
 from fleettrace_relay.uplinks import Uplink
@@ -152,7 +153,7 @@ class Replay:
             self._transmit(owed)
         target = self._host_buffers[local_buffer]
         for part in shared.chunks.pack(named, target, MAX_PAYLOAD, self._pads):
-            self._port.send_serialized("CommitData", part)
+            self._commit(part)
         return True
 
     def forward(self, commit: wire.Commit) -> None:
@@ -178,7 +179,11 @@ class Replay:
     def _transmit(self, commit: wire.Commit) -> None:
         if commit.ByteSize():
             for part in commits.fitted(commit):
-                self._port.send("CommitData", part)
+                self._commit(part.SerializeToString())
+
+    def _commit(self, serialized: bytes) -> None:
+        metrics.FORWARDED.inc(len(serialized))
+        self._port.send_serialized("CommitData", serialized)
 
     def _confirm_stop(self, host_id: int) -> None:
         self._port.send("NotifyDataSourceStopped", wire.Notification(instance_id=host_id))

@@ -4,8 +4,11 @@ import asyncio
 import logging
 import math
 from collections.abc import Iterable
+from functools import partial
 
 from fleettrace.control.routes import Route
+from fleettrace_relay import metrics
+from fleettrace_relay.hosts import Host
 from fleettrace_relay.machines import Machine
 from fleettrace_relay.uplinks import DEFAULT_QUEUE
 
@@ -22,6 +25,17 @@ class Routing:
         """By route id."""
         self._fixed = {_FIXED: Route(_FIXED, fixed_address, math.inf)} if fixed_address else {}
         self._expiries: list[asyncio.TimerHandle] = []
+        metrics.PRODUCERS.set_function(lambda: sum(len(it.producers) for it in self.machines))
+        metrics.QUEUED.set_function(lambda: sum(it.backlog for it in self._hosts))
+        for state, connected in (("connected", True), ("waiting", False)):
+            metrics.ROUTES.labels(state).set_function(partial(self._count_hosts, connected))
+
+    @property
+    def _hosts(self) -> list[Host]:
+        return [host for machine in self.machines for host in machine.hosts.values()]
+
+    def _count_hosts(self, connected: bool) -> int:
+        return sum(it.connected == connected for it in self._hosts)
 
     def add(self, machine: Machine) -> None:
         self.machines.add(machine)

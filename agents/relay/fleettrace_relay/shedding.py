@@ -6,6 +6,7 @@ can be counted without being parsed. The host is told with the next commit that 
 
 from fleettrace.shm import chunks
 from fleettrace.wire.producer_pb2 import Commit
+from fleettrace_relay import metrics
 from fleettrace_relay.uplinks import QUIET_RESERVE, Uplink
 
 _QUIET_SHARE = 1 << 20
@@ -69,6 +70,7 @@ class Shedder:
 
     def _drop_chunk(self, chunk: Commit.Chunk) -> None:
         data = chunk.data
+        metrics.DROPPED.inc(len(data))
         chunk_id, writer_id, word = chunks.HEADER.unpack_from(data.ljust(chunks.HEADER.size, b"\0"))
         begun = (word & chunks.COUNT_MASK) - bool(word & chunks.FIRST_CONTINUES)
         self._add(

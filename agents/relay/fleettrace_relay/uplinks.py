@@ -13,6 +13,7 @@ from fleettrace.ipc.link import Link
 from fleettrace.ipc.link_port import Outcome
 from fleettrace.ipc.server import Peer
 from fleettrace.shm import memory
+from fleettrace_relay import metrics
 
 log = logging.getLogger(__name__)
 
@@ -77,6 +78,7 @@ class Uplink:
         link = self.link
         while await link.cut.wait() and not link.closed.is_set():
             log.warning("the link to %s is cut", self._route.address)
+            metrics.CUTS.inc()
             if await self._reach() is Outcome.ATTACHED:
                 log.info("the link to %s has resumed", self._route.address)
             else:

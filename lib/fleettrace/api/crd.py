@@ -74,8 +74,7 @@ def _unchanged_once_started(name: str) -> tuple[str, str]:
     return (
         f"oldSelf.status.phase == '{Phase.PENDING}'"
         f" || (has({new}) ? has({old}) && {new} == {old} : !has({old}))",
-        f"spec.{name} cannot change once the session has started;"
-        f" only {' and '.join(CONTROLS)} can",
+        f"spec.{name} cannot change once the session has started; only {', '.join(CONTROLS)} can",
     )
 
 

@@ -1,5 +1,6 @@
 """Reading a TraceSession from a file, as the API server would."""
 
+import codecs
 from typing import Any, Literal
 
 import yaml
@@ -68,14 +69,27 @@ def load(content: bytes) -> Manifest:
     return manifest
 
 
-def _documents(content: bytes) -> list[Any]:
+def decoded(content: bytes) -> str:
+    """A text file as editors and shells save it."""
+    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
-        return list(yaml.load_all(content, _Loader))
+        text = content.decode("utf-16" if wide else "utf-8-sig")
+    except UnicodeDecodeError as error:
+        raise SpecError(f"byte {error.start}: {error.reason}; save the file as UTF-8") from None
+    if "\0" in text:
+        raise SpecError("it has zero bytes, so it is binary or UTF-16; save it as text in UTF-8")
+    return text.replace("\r\n", "\n")
+
+
+def _documents(content: bytes) -> list[Any]:
+    text = decoded(content)
+    try:
+        return list(yaml.load_all(text, _Loader))
     except yaml.MarkedYAMLError as error:
         mark = error.problem_mark
         place = f"line {mark.line + 1}, column {mark.column + 1}: " if mark else ""
         raise SpecError(f"{place}{error.problem}") from None
     except yaml.reader.ReaderError as error:
-        raise SpecError(f"byte {error.position}: {error.reason}; save the file as UTF-8") from None
+        raise SpecError(f"character {error.position}: {error.reason}") from None
     except (ValueError, RecursionError) as error:
         raise SpecError(f"the file is not valid YAML: {error}") from None

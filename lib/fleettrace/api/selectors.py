@@ -6,10 +6,14 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, ConfigDict, Field, model_validator
 
-from fleettrace.api.base import Input, rules
+from fleettrace.api.base import Input, SpecError, rules
 from fleettrace.api.scalars import SUBDOMAIN
 
 _WORD = "[A-Za-z0-9](?:[-A-Za-z0-9_.]{0,61}[A-Za-z0-9])?"
+_TERM = re.compile(
+    r"\s*(?P<absent>!)?\s*(?P<key>[^\s=!(),]+)"
+    r"(?:(?P<operator>\s*(?:==?|!=)(?![^(]*\()|\s+(?:in|notin)(?=\s*\(.*\)\s*$))(?P<values>.*))?\s*"
+)
 _VALUES_RULE = "In and NotIn need values; Exists and DoesNotExist take none"
 
 
@@ -67,6 +71,26 @@ class LabelSelector(Input):
     """Labels that must have exactly these values."""
     match_expressions: list[Requirement] = Field(default_factory=list, max_length=64)
     """Requirements that must all hold."""
+
+    @classmethod
+    def from_text(cls, text: str, path: str) -> Self:
+        """From the syntax of `kubectl get -l`. Raises SpecError."""
+        labels: dict[str, str] = {}
+        expressions: list[dict[str, object]] = []
+        for term in re.split(r",(?![^(]*\))", text):
+            if not (found := _TERM.fullmatch(term)) or (found["absent"] and found["operator"]):
+                raise SpecError(f"{path}: {term!r} is not like app=web, tier in (a,b) or !gpu")
+            key, word = found["key"], (found["operator"] or "").strip()
+            values = [it.strip() for it in (found["values"] or "").strip("() ").split(",")]
+            if word in ("=", "==") and key not in labels:
+                labels[key] = values[0]
+            elif word:
+                operator = "NotIn" if word in ("!=", "notin") else "In"
+                expressions.append({"key": key, "operator": operator, "values": values})
+            else:
+                operator = "DoesNotExist" if found["absent"] else "Exists"
+                expressions.append({"key": key, "operator": operator})
+        return cls.parse({"matchLabels": labels, "matchExpressions": expressions}, path)
 
     def matches(self, labels: Mapping[str, str]) -> bool:
         return self.match_labels.items() <= labels.items() and all(

@@ -11,14 +11,16 @@ from fleettrace.api.selectors import LabelSelector
 
 DEFAULT_DURATION = "30s"
 DEFAULT_TTL = "168h"
-CONTROLS = ("stop", "ttlAfterFinished")
+MAX_SNAPSHOTS = 32
+CONTROLS = ("stop", "snapshotRequests", "ttlAfterFinished")
 """The fields that may change once a session has started."""
 
 PresetName = Literal["system", "processes", "scheduling", "network", "disk", "apps"]
 
 _SEGMENT = "[A-Za-z0-9_][-A-Za-z0-9_.=]*"
 _WHOLE_CONFIG = "traceConfig is a whole config, so it goes with neither presets nor dataSources"
-_NO_TRIGGERS = "triggers are not supported in this release"
+_NEEDS_RING = "triggers and snapshotRequests need mode: Ring"
+_NEEDS_REASONS = "an Event trigger needs reasons, and App and Manual triggers take none"
 
 _FreeForm = Annotated[
     dict[str, Any], WithJsonSchema({"type": "object", "x-kubernetes-preserve-unknown-fields": True})
@@ -31,12 +33,6 @@ def _known_preset(name: object) -> object:
         hint = suggestion(str(name), known) or f"; there are {', '.join(known)}"
         raise ValueError(f"there is no preset {name!r}{hint}")
     return name
-
-
-def _no_triggers(triggers: object) -> object:
-    if triggers:
-        raise ValueError(_NO_TRIGGERS)
-    return triggers
 
 
 class Target(Input):
@@ -76,6 +72,43 @@ class Storage(Input):
     """Objects go under [store's path]/NAMESPACE/[prefix/]NAME/UID/."""
 
 
+class Trigger(Input):
+    model_config = ConfigDict(
+        json_schema_extra=rules(
+            (
+                "self.type == 'ContainerEnd'"
+                " || (self.type == 'Event') == (has(self.reasons) && size(self.reasons) > 0)",
+                _NEEDS_REASONS,
+            )
+        )
+    )
+
+    name: Annotated[
+        str, *matching("^[A-Za-z0-9][-A-Za-z0-9_.]*$", 63, "must be letters, digits and -_.")
+    ]
+    """Its name in the trace, in status and in the snapshot's URL. An app fires it by this."""
+    type: Literal["App", "Manual", "Event", "ContainerEnd"] = "App"
+    """What fires it: an app, snapshotRequests, a Kubernetes Event, or a container's end."""
+    reasons: list[Annotated[str, Field(pattern="^[A-Za-z0-9_-]+$", max_length=128)]] = Field(
+        default_factory=list, max_length=8
+    )
+    """The Event's reasons, or the container's. For a container, by default OOMKilled and Error."""
+    action: Literal["Snapshot", "Stop"] = "Snapshot"
+    """Store what the ring holds and go on, or finish the session."""
+    delay: Duration = "1s"
+    """How long to go on recording before that."""
+    cooldown: Duration = "30s"
+    """For how long after it fires it is ignored."""
+    max_count: int = Field(3, ge=1, le=MAX_SNAPSHOTS)
+    """How often it may fire."""
+
+    @model_validator(mode="after")
+    def _reasons_suit_the_type(self) -> Self:
+        if self.type != "ContainerEnd" and (self.type == "Event") != bool(self.reasons):
+            raise ValueError(_NEEDS_REASONS)
+        return self
+
+
 class Spec(Input):
     model_config = ConfigDict(
         json_schema_extra=rules(
@@ -83,15 +116,21 @@ class Spec(Input):
                 "self.traceConfig == '' || ((!has(self.presets) || size(self.presets) == 0)"
                 " && (!has(self.dataSources) || size(self.dataSources) == 0))",
                 _WHOLE_CONFIG,
-            )
+            ),
+            (
+                "self.mode == 'Ring'"
+                " || self.snapshotRequests == 0"
+                " && (!has(self.triggers) || size(self.triggers) == 0)",
+                _NEEDS_RING,
+            ),
         )
     )
 
     target: Target = Field(default_factory=Target, json_schema_extra={"default": {}})
     """The nodes to record. All given parts must match; none means every Linux node."""
     duration: Duration | None = None
-    """How long to record, counted from when the nodes do. By default 30s, or the duration_ms of
-    traceConfig."""
+    """How long to record, counted from when the nodes do. By default the duration_ms of
+    traceConfig, or 30s, or with triggers as long as the chart allows."""
     mode: Literal["Stream", "Ring"] = "Stream"
     """Stream keeps everything, up to maxSize. Ring keeps only the newest bufferSize of data."""
     presets: list[Annotated[PresetName, BeforeValidator(_known_preset)]] = Field(
@@ -108,10 +147,12 @@ class Spec(Input):
     """The session ends when the trace file would grow past this."""
     compression: Literal["Deflate", "None"] = "Deflate"
     """Perfetto's tools open either."""
-    triggers: Annotated[list[_FreeForm], BeforeValidator(_no_triggers)] = Field(
-        default_factory=list, json_schema_extra=rules(("size(self) == 0", _NO_TRIGGERS))
+    triggers: list[Trigger] = Field(default_factory=list, max_length=8)
+    """What makes a Ring store a snapshot, or stop."""
+    snapshot_requests: int = Field(
+        0, ge=0, json_schema_extra=rules(("self >= oldSelf", "it can only be raised"))
     )
-    """Reserved. It must be empty."""
+    """Raise it to have a Ring store a snapshot now."""
     stop: bool = Field(
         False, json_schema_extra=rules(("self || !oldSelf", "a stopped session cannot go on"))
     )
@@ -125,4 +166,10 @@ class Spec(Input):
     def _one_way_to_name_sources(self) -> Self:
         if self.trace_config and (self.presets or self.data_sources):
             raise ValueError(_WHOLE_CONFIG)
+        return self
+
+    @model_validator(mode="after")
+    def _only_a_ring_has_snapshots(self) -> Self:
+        if self.mode != "Ring" and (self.triggers or self.snapshot_requests):
+            raise ValueError(_NEEDS_RING)
         return self

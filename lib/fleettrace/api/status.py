@@ -45,6 +45,30 @@ class Artifact(Model):
     """Its SHA-256, in hexadecimal."""
     partial: bool | None = None
     """True if the recording was cut short by a fault, such as the loss of its host."""
+    trigger: str | None = None
+    """For a snapshot, the trigger that caused it."""
+    time: datetime | None = None
+    """For a snapshot, when that fired."""
+
+
+class TriggerStatus(Model):
+    name: str
+    """The trigger's."""
+    fired: int = 0
+    """How often it has fired."""
+    ignored: int = 0
+    """How often it was ignored, in its cooldown or past its maxCount."""
+    last_time: datetime | None = None
+    """When it last fired."""
+    last_cause: str | None = None
+    """What fired it then."""
+
+
+class Download(Model):
+    path: str
+    """Where the API server passes requests on to the operator."""
+    key: str
+    """What the operator must be shown. Whoever has it can read the session's traces."""
 
 
 class Condition(Model):
@@ -86,7 +110,11 @@ class Status(Model):
     nodes: Nodes = Field(default_factory=Nodes)
     """How the nodes fared."""
     artifacts: list[Artifact] = Field(default_factory=list)
-    """The trace, once it is whole in the store."""
+    """The trace and then any snapshots, oldest first, each once it is whole in the store."""
+    triggers: list[TriggerStatus] | None = None
+    """Those that something has tried to fire."""
+    download: Download | None = None
+    """For `kubectl fleettrace`, which needs no keys to the store."""
     size: str | None = None
     """The trace's size, for people."""
     report_url: str | None = None

@@ -13,7 +13,7 @@ from fleettrace import control
 from fleettrace.control.routes import Route
 from fleettrace.ipc import tls
 from fleettrace.plan.job import Job
-from fleettrace.report import Progress
+from fleettrace.report import Firing, Progress
 from fleettrace.timeline import Batch
 
 _TIMEOUT = 3.0
@@ -58,6 +58,13 @@ class ControlClient:
 
     async def stop(self, host: str, session_uid: str) -> None:
         await self._ask_host("POST", host, session_uid, control.HOST_STOP)
+
+    async def report(self, host: str, session_uid: str) -> bytes:
+        return await self._ask_host("GET", host, session_uid, control.HOST_REPORT)
+
+    async def fire(self, host: str, session_uid: str, firing: Firing) -> None:
+        body = firing.model_dump_json()
+        await self._ask_host("POST", host, session_uid, control.HOST_TRIGGERS, body)
 
     async def widen(self, host: str, job: Job) -> None:
         await self._ask_host("PUT", host, job.session.uid, control.HOST_JOB, job.pack())

@@ -64,8 +64,12 @@ def serving(
 
 @contextlib.asynccontextmanager
 async def running(
-    app: web.Application, name: str, context: ssl.SSLContext | None = None
+    app: web.Application, name: str | None, context: ssl.SSLContext | None = None
 ) -> AsyncIterator[None]:
+    """Without a socket's name, nothing is served."""
+    if name is None:
+        yield
+        return
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=1, keepalive_timeout=30)
     with sockets.listening(name) as listener:
         await runner.setup()

@@ -248,6 +248,7 @@ class Link:
                 if echoed := self._calls.get(number):
                     echoed.set()
             case _Kind.GOODBYE:
+                self.backlog = 0  # The peer wants no more of it.
                 self.close("the peer closed the link")
             case _:
                 raise ProtocolError(f"unexpected link record of kind {kind} for {number}")

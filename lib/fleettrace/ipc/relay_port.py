@@ -16,7 +16,9 @@ SERVICE = "RelayPort"
 _MAX_SYSTEM_INFO = 4 << 10
 _MAX_CLOCKS = 16
 _MAX_READING = 1 << 61
-_MEASURING_TIME = 0.9
+_FIRST_MEASURING = 0.9
+_LATER_MEASURING = 0.1
+"""Seconds. The later ones only watch for drift, and a host can have thousands of relays."""
 
 
 class RelayPort(Port, abc.ABC):
@@ -34,7 +36,7 @@ class RelayPort(Port, abc.ABC):
     @abc.abstractmethod
     def synced(self, sync: Sync) -> None: ...
 
-    async def measure(self, budget: float, *, insist: bool = False) -> bool:
+    async def measure(self, budget: float = _LATER_MEASURING, *, insist: bool = False) -> bool:
         """Only over a link can this side do so whenever it likes."""
         if not (self.link and (reading := self._reading)):
             return False
@@ -66,7 +68,7 @@ class RelayPort(Port, abc.ABC):
     @method("MeasureClock", wire.ClockReading)
     def _measure_clock(self, reading: wire.ClockReading, call: Call) -> None:
         async def answer() -> None:
-            if await self.measure(_MEASURING_TIME, insist=True):
+            if await self.measure(budget, insist=True):
                 call.reply()
             else:
                 call.reject()
@@ -74,6 +76,7 @@ class RelayPort(Port, abc.ABC):
         if BOOTTIME not in _snapshot(reading) or (self._measuring and not self._measuring.done()):
             call.reject()
             return
+        budget = _LATER_MEASURING if self._reading else _FIRST_MEASURING
         self._reading = reading
         self._measuring = waiting.spawn(answer())
 

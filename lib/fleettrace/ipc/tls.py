@@ -18,6 +18,7 @@ from fleettrace.ipc.channels import READ_SIZE, SocketChannel
 
 OPERATOR = "fleettrace://operator"
 AGENT = "agent.fleettrace.invalid"
+DOWNLOADS = "downloads.fleettrace.invalid"
 
 HANDSHAKE_TIMEOUT = 5.0
 
@@ -73,11 +74,14 @@ class Credentials:
         if server:
             context.num_tickets = 0
         context.load_verify_locations(cadata=self.authorities)
-        # OpenSSL takes a key from a file only, and this one never reaches a disk.
+        self.load_into(context)
+        return context
+
+    def load_into(self, context: ssl.SSLContext) -> None:
+        """OpenSSL takes a key from a file only, and this one never reaches a disk."""
         with os.fdopen(os.memfd_create("key"), "w") as file:
             print(self.certificate, self.key, sep="\n", file=file, flush=True)
             context.load_cert_chain(f"/proc/self/fd/{file.fileno()}", password="")
-        return context
 
 
 def server_context(directory: Path) -> ssl.SSLContext:

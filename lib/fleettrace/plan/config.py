@@ -51,7 +51,7 @@ def trace_config(
 def _check(config: TraceConfig) -> None:
     try:
         if config.trigger_config.ListFields():
-            raise configs.ConfigError("trigger_config: a TraceSession does not support triggers")
+            raise configs.ConfigError("trigger_config: a TraceSession has spec.triggers instead")
         configs.check(config)
         if config.deferred_start:
             raise configs.ConfigError("deferred_start: a session starts when its nodes are ready")
@@ -67,15 +67,19 @@ def _check(config: TraceConfig) -> None:
 
 
 def _duration_ms(spec: Spec, config: TraceConfig, limits: Limits) -> int:
+    limit = limits.max_flight_recording if spec.triggers else limits.max_duration
+    longest = round(min(scalars.seconds(limit) * 1000, _LONGEST_DURATION_MS))
+    field = "spec.duration"
     if spec.duration is None and config.duration_ms:
         field, wanted = "spec.traceConfig: duration_ms", config.duration_ms
+    elif spec.duration is None and spec.triggers:
+        wanted = longest
     else:
-        field = "spec.duration"
         wanted = round(scalars.seconds(spec.duration or DEFAULT_DURATION) * 1000)
-    longest = min(scalars.seconds(limits.max_duration) * 1000, _LONGEST_DURATION_MS)
     if wanted > longest:
-        shown = (scalars.show_duration(it / 1000) for it in (wanted, longest))
-        raise over_limit(field, next(shown), next(shown), "maxDuration")
+        value = "maxFlightRecording" if spec.triggers else "maxDuration"
+        shown = scalars.show_duration(wanted / 1000), scalars.show_duration(longest / 1000)
+        raise over_limit(field, *shown, value)
     if wanted < 1:
         raise SpecError(f"{field}: it must be at least 1ms")
     return wanted

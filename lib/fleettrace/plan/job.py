@@ -11,19 +11,24 @@ from pydantic import ConfigDict, Field
 from fleettrace import timeline
 from fleettrace.api import scalars
 from fleettrace.api.base import Model, SpecError, suggestion
-from fleettrace.api.spec import Spec
+from fleettrace.api.spec import Spec, Trigger
 from fleettrace.api.status import Problem
 from fleettrace.messages import TraceConfig
+from fleettrace.plan import triggers
 from fleettrace.plan.config import LONGEST_STOP, trace_config
 from fleettrace.plan.limits import Limits
 from fleettrace.plan.nodes import Labels, SelectedNodes
 from fleettrace.report import SessionId
+
+WAITING_SNAPSHOTS = 3
+"""How many a host keeps on its disk until the store takes them."""
 
 
 class Store(Model):
     url: str
     endpoint: str | None = None
     region: str | None = None
+    ca_bundle: str | None = None
     secret_name: str | None = None
     secret_directory: str | None = None
     """Where pods mount that Secret."""
@@ -67,6 +72,7 @@ class Job(Model):
     has_cluster: bool = True
     """Whether there is an operator, to salvage the trace of a host that is lost."""
     serialized_config: bytes
+    triggers: list[Trigger] = Field(default_factory=list)
     problems: list[Problem]
     store: Store
     folder: str
@@ -147,6 +153,7 @@ def make(
         has_timeline=has_timeline and policy.has_cluster,
         has_cluster=policy.has_cluster,
         serialized_config=config.SerializeToString(),
+        triggers=triggers.of(spec),
         problems=selected.problems,
         store=store,
         folder=folder,
@@ -174,10 +181,11 @@ def widen(job: Job, fresh: Job) -> Job | None:
         if names and source.config.name != timeline.SOURCE:
             _entry_like(source, config, names).machine_name_filter.extend(sorted(names))
     return Job.model_validate(
-        job.model_dump(by_alias=False)
+        dict(job)
         | {
             "revision": job.revision + 1,
             "nodes": sorted({*job.nodes, *joining}),
+            "on_demand_nodes": list(job.on_demand_nodes),
             "pods": pods,
             "serialized_config": config.SerializeToString(),
             "problems": [it for it in job.problems if it.node not in joining],

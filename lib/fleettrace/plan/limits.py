@@ -32,6 +32,7 @@ class Limits(Model):
     namespaces: list[str] = Field(default_factory=list)
     data_sources: list[str] = Field(default_factory=list)
     max_duration: scalars.Duration = "1h"
+    max_flight_recording: scalars.Duration = "24h"
     max_buffer_size: scalars.Size | None = None
     max_size: scalars.Size | None = None
     max_concurrent_sessions: int | None = None

@@ -69,6 +69,9 @@ def from_text(text: str, nodes: Selection) -> TraceConfig:
     except text_format.ParseError as error:
         place = f"line {error.GetLine()}, column {error.GetColumn()}: " if error.GetLine() else ""
         cause = re.sub(r"^\d+:\d+ : ", "", str(error))
+        if unknown := re.search(r'type "([\w.]+)" has no field named "(\w+)"\.', cause):
+            fields = TraceConfig.DESCRIPTOR.file.pool.FindMessageTypeByName(unknown[1]).fields
+            cause = cause.rstrip(".") + suggestion(unknown[2], (it.name for it in fields))
         raise SpecError(f"spec.traceConfig: {place}{cause}") from None
     if not config.data_sources:
         raise SpecError("spec.traceConfig: data_sources: there is none")

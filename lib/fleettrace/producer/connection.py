@@ -76,6 +76,11 @@ class Producer:
                     return list(answer.tids)
         return [0] * len(tids)
 
+    def trigger(self, name: str) -> None:
+        """With no service, nothing happens."""
+        if self._port:
+            self._port.send("ActivateTriggers", wire.Triggers(names=[name]))
+
     def disown(self) -> None:
         """In a forked child: let go of the parent's socket, so that the parent's end is noticed."""
         if self._channel:

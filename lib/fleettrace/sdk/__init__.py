@@ -10,7 +10,7 @@ docs/sdk.md is the manual. Nothing here blocks on the relay, or raises because o
 """
 
 from fleettrace.sdk._events import Span, dropped, enabled, instant, span
-from fleettrace.sdk.connection import connect, disconnect
+from fleettrace.sdk.connection import connect, disconnect, trigger
 from fleettrace.sdk.counters import Counter
 from fleettrace.sdk.files import to_file
 from fleettrace.sdk.flows import flow_id
@@ -31,4 +31,5 @@ __all__ = [
     "instant",
     "span",
     "to_file",
+    "trigger",
 ]

@@ -7,6 +7,7 @@ import os
 import threading
 
 from fleettrace.ipc import addresses
+from fleettrace.ipc.producer_port import MAX_TRIGGERS
 from fleettrace.ipc.server import MAX_NAME
 from fleettrace.messages import DataSourceConfig
 from fleettrace.producer import DataSource, Producer, TraceWriter
@@ -98,12 +99,24 @@ class _Connection(threading.Thread):
         self.producer = Producer(
             name, [_TrackEvents], socket_name=socket, memory_size=buffer_size, page_size=32 << 10
         )
+        self._triggers: set[str] = set()
         self._loop = asyncio.SelectorEventLoop()
         self._task = self._loop.create_task(self.producer.run())
 
     def run(self) -> None:
         with contextlib.closing(self._loop), contextlib.suppress(asyncio.CancelledError):
             self._loop.run_until_complete(self._task)
+
+    def trigger(self, name: str) -> None:
+        """Those that come faster than the thread can send them count as one."""
+        if name not in self._triggers and len(self._triggers) < MAX_TRIGGERS:
+            self._triggers.add(name)
+            with contextlib.suppress(RuntimeError):
+                self._loop.call_soon_threadsafe(self._send_trigger, name)
+
+    def _send_trigger(self, name: str) -> None:
+        self._triggers.discard(name)
+        self.producer.trigger(name)
 
     def close(self) -> None:
         with contextlib.suppress(RuntimeError):
@@ -131,6 +144,14 @@ def connect(
         pages = max(buffer_size >> 15, 2)
         _current.append(_Connection(tracks.PROCESS.name[:MAX_NAME], socket, pages << 15))
         _current[0].start()
+
+
+def trigger(name: str) -> None:
+    """Fire the trigger of this name, in each session that records this process and has one."""
+    if not 0 < len(name.encode()) <= MAX_NAME:
+        raise ValueError(f"name: a trigger's must have 1 to {MAX_NAME} bytes")
+    if _current:
+        _current[0].trigger(name)
 
 
 @atexit.register

@@ -5,7 +5,7 @@ import contextlib
 import hashlib
 import logging
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Iterator
 from pathlib import Path
 from typing import TypeVar
 
@@ -44,6 +44,9 @@ class Folder:
 
     def url(self, name: str) -> str:
         return f"{self.store.url.rstrip('/')}/{self._path}/{name}"
+
+    def below(self, subfolder: str) -> "Folder":
+        return Folder(self.store, f"{self._path}/{subfolder}")
 
     async def put(self, name: str, content: bytes) -> None:
         with self._using() as client:
@@ -89,6 +92,13 @@ class Folder:
             except FileNotFoundError:
                 return None
             return bytes(await found.bytes_async())
+
+    async def read(self, name: str) -> AsyncGenerator[bytes, None]:
+        with self._using():
+            client = clients.connect(self.store, reading=True)
+            found = await client.get_async(f"{self._path}/{name}")
+            async for piece in found.stream(min_chunk_size=1 << 20):
+                yield bytes(piece)
 
     async def clear(self, subfolder: str) -> None:
         with self._using() as client:

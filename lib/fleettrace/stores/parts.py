@@ -46,12 +46,17 @@ class Parts:
         await self._folder.put(_INDEX, index.model_dump_json().encode())
 
 
+async def outcome(folder: Folder, name: str = REPORT) -> Progress | None:
+    text = await folder.get(name)
+    return Report.model_validate_json(text).outcome(folder.url(name)) if text else None
+
+
 async def salvage(folder: Folder, cause: Problem) -> Progress | None:
     """The best result that the store allows. None if it has nothing of the session."""
     # The host may have finished unseen, or an earlier attempt at this.
-    for name in (REPORT, f"{_SALVAGED}/{REPORT}"):
-        if text := await folder.get(name):
-            return Report.model_validate_json(text).outcome(folder.url(name))
+    name = f"{_SALVAGED}/{REPORT}"
+    if finished := await outcome(folder) or await outcome(folder, name):
+        return finished
     text = await folder.get(_INDEX)
     if not text or not (index := _Index.model_validate_json(text)).size:
         return None

@@ -35,14 +35,15 @@ def unreachable(node: str) -> Problem:
 class Accounts:
     """A view of one moment."""
 
-    def __init__(self, gathering: Gathering, session: Session) -> None:
+    def __init__(self, gathering: Gathering, session: Session, original: Session) -> None:
+        """`original` is the session itself, or the one that it is a snapshot of."""
         gathering.look()
         self._gathering = gathering
         self._session = session
         self._now = clocks.now()
         self._to_epoch = time.time_ns() - self._now
         self._silences = {
-            it.producer.machine: it.producer.channel.silence for it in session.instances.values()
+            it.producer.machine: it.producer.channel.silence for it in original.instances.values()
         }
         """Of the machines that still record."""
         self._tallies: defaultdict[str, list[Tally]] = defaultdict(list)
@@ -137,6 +138,7 @@ class Accounts:
             end_time=self._date(max(end for _, end in spans)) if spans else None,
             covered_seconds=round(sum(map(self._covered, tallies)) / 1e9, 3),
             clock_error_ns=max(errors, default=None),
+            received_bytes=sum(it.received for it in tallies),
             link_cuts=sum(it.link_cuts for it in tallies),
         )
 

@@ -74,15 +74,14 @@ class Checkpoints:
         self.trouble = cause
 
 
-def cut_back(trace: Path, whole: int) -> int:
-    """To its last whole packet, of which one is known to end at `whole`. Returns its size."""
+def cut_back(trace: Path, whole: int) -> None:
+    """To its last whole packet, of which one is known to end at `whole`."""
     with trace.open("r+b") as file:
         size = os.fstat(file.fileno()).st_size
         whole = whole if whole <= size else 0
         while (end := _packet_end(file, whole)) and end <= size:
             whole = end
         file.truncate(whole)
-    return whole
 
 
 def _packet_end(file: BinaryIO, start: int) -> int | None:

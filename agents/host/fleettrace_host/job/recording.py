@@ -5,21 +5,23 @@ import itertools
 import logging
 import os
 import time
-from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from fleettrace import waiting
 from fleettrace.api import scalars, status
 from fleettrace.api.status import MAX_PROBLEMS, Phase, Problem
 from fleettrace.plan.job import Job
-from fleettrace.report import ENDINGS, Checkpoint, Progress, Report
+from fleettrace.report import ENDINGS, Checkpoint, Firing, Progress, Report
 from fleettrace.stores import parts
 from fleettrace.stores.folders import REPORT, TRACE, Folder, StoreError
 from fleettrace_host import endpoints
-from fleettrace_host.job import accounts, checkpoints
+from fleettrace_host.job import accounts, checkpoints, storing
 from fleettrace_host.job.checkpoints import Checkpoints
 from fleettrace_host.job.cluster_tracks import ClusterSource
 from fleettrace_host.job.gathering import Gathering
+from fleettrace_host.job.snapshots import Snapshots
+from fleettrace_host.job.triggering import Triggering
 from fleettrace_host.readback import Readback
 from fleettrace_host.service import Service
 from fleettrace_host.session import End, Session
@@ -45,7 +47,9 @@ class Recording:
         self._service = Service("(host)", scalars.seconds(job.timeouts.link_grace))
         self._gathering = Gathering(self._service, job)
         self._session: Session | None = None
-        self._troubles: Callable[[], tuple[str, str] | None] = lambda: None
+        self._writing: tuple[TraceFile, Checkpoints] | None = None
+        self._triggering: Triggering | None = None
+        self._snapshots = Snapshots(directory, self._folder)
         self._progress = Progress()
         self._tell(job.problems)
 
@@ -54,17 +58,31 @@ class Recording:
         if progress.phase is Phase.STARTING:
             late = self._gathering.waiting_for
             progress.waiting_for = late[:MAX_PROBLEMS]
-            progress.message = f"waiting for {len(late)} of {len(self._job.nodes)} nodes"
-        elif progress.phase is Phase.RECORDING and (session := self._session):
-            current = accounts.Accounts(self._gathering, session)
-            problems = [*self._job.problems, *current.problems()]
-            progress.recorded = current.recorded
-            progress.received_bytes = sum(tally.received for tally in session.tallies.values())
-            progress.problems, progress.problem_count = problems[:MAX_PROBLEMS], len(problems)
-            if trouble := self._troubles():
+            progress.message = "waiting for the nodes to connect"
+        elif progress.phase is Phase.RECORDING and (report := self.report()):
+            progress.recorded = sum(node.recorded for node in report.nodes)
+            progress.received_bytes = sum(node.received_bytes for node in report.nodes)
+            progress.problems = report.problems[:MAX_PROBLEMS]
+            progress.problem_count = len(report.problems)
+            if trouble := self._trouble():
                 progress.reason = trouble[0]
                 progress.message += f"; {trouble[1]}"
+        if progress.phase is not Phase.SUCCEEDED:
+            progress.artifacts = self._snapshots.artifacts
+        if self._triggering:
+            progress.triggers = self._triggering.statuses
+            progress.snapshot_requests = self._triggering.requests
         return progress
+
+    def report(self) -> Report | None:
+        """As of now. None until it records."""
+        return self._report(self._session) if self._session else None
+
+    def fire(self, firing: Firing) -> bool:
+        """False if it does not record yet."""
+        if self._triggering:
+            self._triggering.from_operator(firing)
+        return self._triggering is not None
 
     def widen(self, job: Job) -> None:
         if job.revision > self._job.revision:
@@ -78,7 +96,7 @@ class Recording:
         """Ends with the progress as Succeeded or Failed."""
         try:
             if checkpoint := checkpoints.read(self._trace.parent):
-                report = self._recover(checkpoint)
+                self._recover(checkpoint)
             else:
                 with endpoints.for_producers(self._service, relay_socket, relays=True, guard=guard):
                     if self._job.has_timeline:
@@ -86,8 +104,8 @@ class Recording:
                             endpoints.serve_builtin_producer(self._service, ClusterSource)
                         )
                     await self._gather()
-                    report = await self._record()
-            await self._store(report)
+                    checkpoint = Checkpoint(report=await self._record(), size=0, final=True)
+            await self._store(checkpoint)
         except _Failure as failure:
             self._enter(Phase.FAILED, failure.reason, str(failure))
         except StoreError as error:
@@ -104,20 +122,26 @@ class Recording:
             raise _Failure("NoNodeAnswered", f"no node's agent connected within {timeout}")
 
     async def _record(self) -> Report:
-        session = self._session = self._service.enable(self._job.config, os.geteuid())
+        config, service = self._job.config, self._service
+        session = self._session = service.enable(
+            config, os.geteuid(), fair=not config.write_into_file
+        )
+        snapshot = partial(self._snapshots.take, service, session, report_of=self._report)
+        self._triggering = Triggering(self._job.triggers, session, snapshot)
+        service.on_trigger = self._triggering.from_app
         self._progress.start_time = status.now()
         with self._trace.open("wb", buffering=0) as output:
             file = TraceFile(Readback(self._service, session), output)
             file.patience = scalars.seconds(self._job.timeouts.disk_full)
             kept = Checkpoints(self._trace, file, lambda: self._report(session))
-            self._troubles = lambda: _trouble(file, kept)
+            self._writing = (file, kept)
             keeping = waiting.spawn(kept.keep(self._folder if self._stores_parts else None))
             try:
                 await self._follow(session, file)
             finally:
                 keeping.cancel()
         report = self._report(session)
-        if session.end_reason not in (End.DURATION, End.STOPPED) or file.error:
+        if session.end_reason not in (End.DURATION, End.STOPPED, End.TRIGGERED) or file.error:
             ending = End.WRITE_FAILED if file.error else End(report.end_reason)
             message = f"it ended early: {file.error or ENDINGS[ending]}"
             report.cut_short(Problem(reason=ending.value, message=message))
@@ -144,8 +168,10 @@ class Recording:
         await following
 
     def _report(self, session: Session) -> Report:
-        current = accounts.Accounts(self._gathering, session)
+        current = accounts.Accounts(self._gathering, session, self._session or session)
         problems = [*self._job.problems, *current.problems()]
+        if session is self._session and not session.ended.is_set():
+            problems += self._snapshots.problems
         return Report(
             session=self._job.session,
             start_time=self._progress.start_time or status.now(),
@@ -155,22 +181,22 @@ class Recording:
             problems=problems,
             nodes=current.nodes,
             artifacts=[],
+            triggers=self._triggering.statuses if self._triggering else [],
         )
 
-    def _recover(self, checkpoint: Checkpoint) -> Report:
+    def _recover(self, checkpoint: Checkpoint) -> None:
         """An earlier process of this pod was killed."""
         report = checkpoint.report
-        self._progress.start_time = report.start_time
+        self._progress.start_time, self._progress.triggers = report.start_time, report.triggers
         if not checkpoint.final:
             message = "it ended early: its host was killed, and stored what had been written"
             report.cut_short(Problem(reason="HostKilled", message=message))
-            if not checkpoints.cut_back(self._trace, checkpoint.size):
-                raise _Failure("HostKilled", "the host was killed before it had written anything")
+            checkpoints.cut_back(self._trace, checkpoint.size)
+            checkpoint.final = True
         self._tell(report.problems)
-        return report
 
-    async def _store(self, report: Report) -> None:
-        folder, url = self._folder, self._job.store.url
+    async def _store(self, final: Checkpoint) -> None:
+        folder, url, report = self._folder, self._job.store.url, final.report
         deadline = time.monotonic() + scalars.seconds(self._job.timeouts.upload)
         self._progress.recorded = sum(node.recorded for node in report.nodes)
         self._enter(Phase.UPLOADING, "Uploading", f"uploading to {url}")
@@ -179,23 +205,28 @@ class Recording:
             self._progress.reason = "UploadRetrying"
             self._progress.message = f"retrying the upload to {url}: {cause}"
 
-        def remember() -> None:
-            checkpoints.write(self._trace.parent, Checkpoint(report=report, size=0, final=True))
-
-        if not report.artifacts:
-            remember()
-            trace = await folder.insist(
-                lambda: folder.put_file(TRACE, self._trace), deadline, retrying
-            )
-            trace.partial = report.partial or None
-            report.artifacts = [trace]
-            remember()
-        await folder.insist(lambda: folder.put(REPORT, report.text()), deadline, retrying)
+        checkpoints.write(self._trace.parent, final)
+        await self._snapshots.finish(deadline, retrying)
+        report.problems += [it for it in self._snapshots.problems if it not in report.problems]
+        report.degraded = bool(report.problems)
+        if not report.artifacts and not self._trace.stat().st_size:
+            raise _Failure("HostKilled", "the host was killed before it had written its trace")
+        snapshots = self._snapshots.artifacts
+        await storing.store(self._trace.parent, final, folder, deadline, retrying, snapshots)
         if self._stores_parts:
             await parts.remove(folder)
-        self._trace.unlink(missing_ok=True)
         self._progress = report.outcome(folder.url(REPORT))
         log.info("%s: %s", self._progress.phase, self._progress.message)
+
+    def _trouble(self) -> tuple[str, str] | None:
+        """A reason and a message, for what costs no data yet."""
+        assert self._writing
+        file, kept = self._writing
+        if file.trouble:
+            return "DiskFull", f"{file.trouble}, so its data waits in the buffer"
+        if cause := kept.trouble or self._snapshots.trouble:
+            return "StoreUnavailable", f"the store takes nothing: {cause}"
+        return None
 
     @property
     def _stores_parts(self) -> bool:
@@ -208,12 +239,3 @@ class Recording:
     def _enter(self, phase: Phase, reason: str, message: str) -> None:
         log.info("%s: %s", phase, message)
         self._progress.phase, self._progress.reason, self._progress.message = phase, reason, message
-
-
-def _trouble(file: TraceFile, kept: Checkpoints) -> tuple[str, str] | None:
-    """A reason and a message, for what costs no data yet."""
-    if file.trouble:
-        return "DiskFull", f"{file.trouble}, so its data waits in the buffer"
-    if kept.trouble:
-        return "StoreUnavailable", f"the store takes no parts of the trace: {kept.trouble}"
-    return None

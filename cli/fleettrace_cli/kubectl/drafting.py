@@ -1,0 +1,140 @@
+"""From the flags of `record` to a TraceSession."""
+
+import argparse
+import re
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from urllib.parse import quote
+
+from fleettrace.api import manifests
+from fleettrace.api.base import API_VERSION, KIND, SpecError, suggestion
+from fleettrace.api.selectors import LabelSelector
+from fleettrace.plan import triggers
+from fleettrace.plan.config import trace_config
+from fleettrace.plan.limits import Limits
+from fleettrace.plan.nodes import UnknownNodes
+from fleettrace_cli import inputs
+from fleettrace_cli.kubectl.cluster import Cluster, Json, PluginError
+
+_KINDS = {
+    name: path
+    for path, names in {
+        "/apis/apps/v1/namespaces/{}/deployments": "deploy deployment deployments",
+        "/apis/apps/v1/namespaces/{}/statefulsets": "sts statefulset statefulsets",
+        "/apis/apps/v1/namespaces/{}/daemonsets": "ds daemonset daemonsets",
+        "/apis/apps/v1/namespaces/{}/replicasets": "rs replicaset replicasets",
+        "/apis/batch/v1/namespaces/{}/jobs": "job jobs",
+        "/api/v1/namespaces/{}/pods": "po pod pods",
+        "": "no node nodes",
+    }.items()
+    for name in names.split()
+}
+_ANY_DURATION = Limits(max_duration="1193h", max_flight_recording="1193h")
+"""Only the operator knows the chart's limits."""
+
+
+def manifest(
+    args: argparse.Namespace, cluster: Callable[[], AbstractContextManager[Cluster]]
+) -> Json:
+    """Flags win over the file. The cluster is asked only about a TARGET. Raises SpecError too."""
+    body = _from_file(args.filename) if args.filename else {}
+    metadata, spec = body.get("metadata") or {"generateName": "trace-"}, body.get("spec") or {}
+    if args.name:
+        metadata = {key: it for key, it in metadata.items() if key != "generateName"}
+        metadata["name"] = args.name
+    target = _target(args, cluster)
+    given = {
+        "target": (spec.get("target") or {}) | target if target else None,
+        "presets": _listed(args.preset),
+        "duration": args.duration,
+        "bufferSize": args.buffer_size,
+        "mode": "Ring" if args.ring or args.trigger else None,
+        "triggers": [_trigger(it) for it in args.trigger],
+        "storage": args.store and (spec.get("storage") or {}) | {"store": args.store},
+    }
+    spec |= {key: it for key, it in given.items() if it}
+    if args.ring and not (spec.get("triggers") or spec.get("duration")):
+        spec["triggers"] = [_trigger("manual")]
+    body = {"apiVersion": API_VERSION, "kind": KIND, "metadata": metadata, "spec": spec}
+    checked = manifests.Manifest.parse(body).spec
+    triggers.of(checked)
+    trace_config(checked, UnknownNodes(checked.target), _ANY_DURATION)
+    return body
+
+
+def _from_file(name: str) -> Json:
+    """A TraceSession, or a TraceConfig in text format."""
+    try:
+        text = manifests.decoded(inputs.read(name))
+        if not re.search(r"""^[\s{]*["']?(kind|apiVersion)["']?\s*:""", text, re.MULTILINE):
+            return {"spec": {"traceConfig": text or " "}}
+        loaded = manifests.load(text.encode())
+    except SpecError as error:
+        raise PluginError(f"{name}: {error}") from None
+    own = {"name", "generate_name", "namespace", "labels", "annotations"}
+    return {
+        "metadata": loaded.metadata.model_dump(include=own, exclude_none=True),
+        "spec": loaded.spec.model_dump(mode="json", exclude_unset=True),
+    }
+
+
+def _target(
+    args: argparse.Namespace, cluster: Callable[[], AbstractContextManager[Cluster]]
+) -> Json:
+    target: Json = {}
+    for field, flag, text in (
+        ("nodeSelector", "--node-selector", args.node_selector),
+        ("podSelector", "--selector", args.selector),
+    ):
+        if text is not None:
+            target[field] = LabelSelector.from_text(text, flag).model_dump(exclude_defaults=True)
+    nodes = _listed(args.node)
+    if args.target:
+        kind, _, name = args.target.partition("/")
+        if (path := _KINDS.get(kind.lower().partition(".")[0])) is None or not name:
+            hint = suggestion(kind, _KINDS) if name else ""
+            raise PluginError(
+                f"{args.target!r} is not like deploy/NAME, pod/NAME or node/NAME{hint}"
+            )
+        if not path:
+            nodes.append(name)
+        elif args.selector is not None:
+            raise PluginError(f"--selector: {args.target} selects the pods already")
+        else:
+            with cluster() as api:
+                found = api.get(
+                    f"{path.format(quote(api.namespace, safe=''))}/{quote(name, safe='')}"
+                )
+            target |= (
+                _of_pod(found)
+                if found["kind"] == "Pod"
+                else {"podSelector": found["spec"]["selector"]}
+            )
+    return target | ({"nodeNames": nodes} if nodes else {})
+
+
+def _of_pod(pod: Json) -> Json:
+    """A session cannot name a pod, so it takes those with the same labels on the same node."""
+    if not (node := pod["spec"].get("nodeName")):
+        raise PluginError(f"the pod {pod['metadata']['name']} has no node yet")
+    return {"nodeNames": [node], "podSelector": {"matchLabels": pod["metadata"].get("labels", {})}}
+
+
+def _trigger(text: str) -> Json:
+    kind, _, value = text.partition("=")
+    match kind, value:
+        case "app", name if name:
+            return {"name": name}
+        case "event", reason if reason:
+            return {"name": reason, "type": "Event", "reasons": [reason]}
+        case "oom", "":
+            return {"name": "oom", "type": "ContainerEnd", "reasons": ["OOMKilled"]}
+        case "crash", "":
+            return {"name": "crash", "type": "ContainerEnd"}
+        case "manual", "":
+            return triggers.MANUAL
+    raise PluginError(f"--trigger: {text!r} is not oom, crash, event=REASON, app=NAME or manual")
+
+
+def _listed(values: list[str]) -> list[str]:
+    return [it for value in values for it in value.split(",")]

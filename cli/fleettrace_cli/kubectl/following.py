@@ -1,0 +1,59 @@
+"""Watching a session go: a line for each change, and on a terminal a live table by node."""
+
+import contextlib
+import time
+from collections.abc import Callable
+
+from rich.console import Console
+from rich.live import Live
+from rich.text import Text
+
+from fleettrace.api.status import Phase, Status
+from fleettrace_cli.kubectl import showing
+from fleettrace_cli.kubectl.cluster import PluginError
+from fleettrace_cli.kubectl.sessions import Session
+
+_PERIOD = 0.5
+_OPERATOR_TIME = 30.0
+
+
+def follow(
+    session: Session, hint: str, done: Callable[[Status], bool] = lambda status: False
+) -> Status:
+    """Until it has finished, or is `done`. The session's own time-outs bound this."""
+    console = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
+    said: set[str] = set()
+    began = time.monotonic()
+    live = Live(console=console, transient=True, auto_refresh=False, redirect_stdout=False)
+    with live if console.is_terminal else contextlib.nullcontext():
+        while True:
+            status = session.refresh()
+            for line in _lines(status):
+                if line not in said:
+                    said.add(line)
+                    console.print(showing.printable(line))
+            if status.phase.finished or done(status):
+                return status
+            if not status.conditions and time.monotonic() - began > _OPERATOR_TIME:
+                raise PluginError(
+                    f"no operator has taken {session} up; see `kubectl fleettrace doctor`"
+                )
+            if console.is_terminal:
+                live.update(Text(_table(session, hint, console.height - 6)), refresh=True)
+            time.sleep(_PERIOD)
+
+
+def _lines(status: Status) -> list[str]:
+    problems = status.nodes.problems if status.phase.finished else []
+    return [
+        *(f"Degraded: {it}" for it in problems),
+        *([showing.headline(status)] if status.message else []),
+        *showing.snapshots(status),
+    ]
+
+
+def _table(session: Session, hint: str, room: int) -> str:
+    if session.status.phase is Phase.RECORDING:
+        with contextlib.suppress(PluginError):
+            return f"{showing.nodes(session.report(), max(room, 3))}\n{hint}"
+    return hint

@@ -1,0 +1,80 @@
+"""What the plugin prints. Results go to standard output, and progress to standard error."""
+
+import json
+import sys
+from collections.abc import Sequence
+
+import yaml
+
+from fleettrace.api import scalars
+from fleettrace.api.status import Status
+from fleettrace.report import NodeReport, Report
+from fleettrace_cli.kubectl.cluster import Json
+
+
+def say(line: str) -> None:
+    print(printable(line), file=sys.stderr, flush=True)
+
+
+def printable(text: str) -> str:
+    """Messages can hold what a producer or an Event has said, which must not steer a terminal."""
+    return "".join(it if it.isprintable() or it == "\n" else "?" for it in text)
+
+
+def emit(data: Json, form: str) -> None:
+    if form == "json":
+        print(json.dumps(data, indent=4))
+    else:
+        print(yaml.safe_dump(data, sort_keys=False), end="")
+
+
+def table(rows: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ("   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+    return printable("\n".join(lines))
+
+
+def nodes(report: Report, most: int | None = None) -> str:
+    """With too many, those that have problems come first."""
+    reasons: dict[str | None, list[str]] = {}
+    for problem in report.problems:
+        reasons.setdefault(problem.node, []).append(problem.reason)
+    listed = sorted(report.nodes, key=lambda it: it.name not in reasons) if most else report.nodes
+    rows = [_row(it, reasons.get(it.name, [])) for it in listed[:most]]
+    more = f"\n... and {left} more" if (left := len(listed) - len(rows)) else ""
+    return table([("NODE", "STATE", "BYTES", "LOST", "CLOCK ERROR", "COVERED"), *rows]) + more
+
+
+def _row(node: NodeReport, reasons: list[str]) -> tuple[str, ...]:
+    lost = [f"{it.count} {cause}" for cause, it in node.loss.items() if cause != "overwritten"]
+    error = node.clock_error_ns
+    return (
+        node.name,
+        ",".join(dict.fromkeys(reasons)) or ("OK" if node.recorded else "Waiting"),
+        scalars.show_size(node.received_bytes),
+        ", ".join(lost) or "0",
+        "-" if error is None else f"{error / 1e3:.0f}us" if error < 1e6 else f"{error / 1e6:.1f}ms",
+        scalars.show_duration(round(node.covered_seconds, 1)),
+    )
+
+
+def headline(status: Status) -> str:
+    return f"{status.phase}: {status.message or 'waiting for the operator'}"
+
+
+def details(status: Status) -> list[str]:
+    """Its triggers and snapshots."""
+    lines = [
+        f"Trigger {it.name}: fired {it.fired}, ignored {it.ignored}; last by {it.last_cause}"
+        for it in status.triggers or ()
+    ]
+    return lines + snapshots(status)
+
+
+def snapshots(status: Status) -> list[str]:
+    taken = (it for it in status.artifacts if it.trigger and it.time)
+    return [
+        f"Snapshot {number}: {it.trigger} at {it.time:%Y-%m-%d %H:%M:%S} UTC, "
+        f"{scalars.show_size(it.size_bytes)}"
+        for number, it in enumerate(taken, 1)
+    ]
