@@ -28,7 +28,7 @@ test-faults: .venv/.test
 
 # It needs root, and PERFETTO_BIN for the stock daemons that it compares with.
 # The last two use the local cluster, and remove it.
-BENCHMARKS ?= sdk ftrace throughput memory node latency fleet
+BENCHMARKS ?= sdk ftrace throughput memory node presets links latency fleet
 ON_A_CLUSTER := latency fleet
 bench: .venv/.test .venv/.bench .venv/.cluster
 	set -e; for it in $(filter-out $(ON_A_CLUSTER),$(BENCHMARKS)); do $(BIN)/python -m benchmarks.$$it; done

@@ -107,8 +107,9 @@ async def test_drift_is_measured_and_corrected(daemons, tmp_path, produce):
     assert max(errors["a"]) < machine["clockDriftNs"] * 0.6
 
 
+@pytest.mark.parametrize("kind", ["ours", "stock"])
 @pytest.mark.parametrize("late", [False, True], ids=["at the start", "joining late"])
-async def test_nodes_with_other_boot_clocks_land_on_one_timeline(daemons, tmp_path, late):
+async def test_nodes_with_other_boot_clocks_land_on_one_timeline(daemons, tmp_path, late, kind):
     daemons.traced()
     consumer = await Consumer.connect(daemons.consumer_socket)
     wanted = config(
@@ -125,7 +126,7 @@ async def test_nodes_with_other_boot_clocks_land_on_one_timeline(daemons, tmp_pa
     with path.open("wb") as file:
         for count, (node, seconds) in enumerate([("a", 5000), ("b", 90_000)], 1):
             daemons.relay(node, wrapper=ahead(seconds))
-            daemons.probes(node, wrapper=ahead(seconds))
+            daemons.probes(node, kind=kind, wrapper=ahead(seconds))
             await consumer.wait_for_source("linux.system_info", count)
             if count == (1 if late else 2):
                 await consumer.enable(wanted, file.fileno())

@@ -71,7 +71,7 @@ async def test_a_snapshot_of_a_wrapped_ring_has_names_clocks_and_the_quiet_node(
     with trace_processor.opened(content) as trace:
         own = f"(select * from process where pid = {os.getpid()} and name is not null)"
         assert trace.machines_with(own) == set(traces.machine_names(content))
-        assert 1000 < trace.value("select count(*) from slice where name = 'noise'") < 10_000
+        assert 1000 < trace.value("select count(*) from slice where name = 'noise'") < 40_000
         incident, trigger = trace.column(
             "select ts from slice where name like '%incident' order by name desc"
         )

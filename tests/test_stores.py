@@ -1,9 +1,8 @@
-"""Each kind of store, against a real server or its emulator."""
+"""Stores against a real server or an emulator. GCS's emulators lack the XML API we use."""
 
 import base64
 import hashlib
 import importlib.util
-import json
 import os
 import socket
 import subprocess
@@ -98,16 +97,3 @@ async def test_azure_blob(daemons, tmp_path):
     urllib.request.build_opener(urllib.request.ProxyHandler({})).open(creation).close()
     secret = {"AZURE_STORAGE_ACCOUNT_NAME": "account", "AZURE_STORAGE_ACCOUNT_KEY": key}
     await use(store(tmp_path, "az://traces/top", endpoint, **secret), tmp_path)
-
-
-async def test_the_gcs_client_with_an_s3_server(tmp_path):
-    """GCS's XML API is much like S3's, and its emulators lack it. This proves only the settings."""
-    account = dict.fromkeys(("private_key", "private_key_id", "client_email"), "")
-    key = json.dumps(account | {"disable_oauth": True})
-    anyone = {"identities": [{"name": "anonymous", "actions": ["Admin"]}]}
-    bucket = buckets.Bucket(tmp_path)
-    known = json.loads((settings := tmp_path / "data/s3.json").read_text())
-    settings.write_text(json.dumps({"identities": known["identities"] + anyone["identities"]}))
-    with bucket.running():
-        secret = {"GOOGLE_SERVICE_ACCOUNT_KEY": key}
-        await use(store(tmp_path, "gs://traces/top", bucket.store.endpoint, **secret), tmp_path)

@@ -405,8 +405,8 @@ spec:
               rule: self.traceConfig == '' || ((!has(self.presets) || size(self.presets) == 0) && (!has(self.dataSources)
                 || size(self.dataSources) == 0))
             - message: 'triggers and snapshotRequests need mode: Ring'
-              rule: self.mode == 'Ring' || self.snapshotRequests == 0 && (!has(self.triggers) || size(self.triggers)
-                == 0)
+              rule: (!has(self.snapshotRequests) || self.snapshotRequests == 0) && (!has(self.triggers)
+                || size(self.triggers) == 0) || self.mode == 'Ring'
             description: What to record.
             default: {}
           status:

@@ -54,7 +54,9 @@ class Certificates:
                 except ApiError as error:
                     log.warning("cannot keep the certificates: %s", error)
                     wait = 0
-                await waiting.any_of(self._changed, timeout=max(wait, _RETRY))
+                # During an upgrade, two replicas can disagree on what is right.
+                await asyncio.sleep(_RETRY)
+                await waiting.any_of(self._changed, timeout=max(wait - _RETRY, 0))
 
     def for_relay(self, session_uid: str, node: str, until: datetime) -> tls.Credentials:
         return self._authorities.issue(tls.relay_name(session_uid, node), until=until)

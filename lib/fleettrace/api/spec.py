@@ -118,9 +118,8 @@ class Spec(Input):
                 _WHOLE_CONFIG,
             ),
             (
-                "self.mode == 'Ring'"
-                " || self.snapshotRequests == 0"
-                " && (!has(self.triggers) || size(self.triggers) == 0)",
+                "(!has(self.snapshotRequests) || self.snapshotRequests == 0)"
+                " && (!has(self.triggers) || size(self.triggers) == 0) || self.mode == 'Ring'",
                 _NEEDS_RING,
             ),
         )

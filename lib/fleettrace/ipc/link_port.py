@@ -45,7 +45,7 @@ class Offer:
 
     async def make(self, carrier: SocketChannel) -> Outcome:
         """The connection is closed unless the link has taken it. Raises OSError."""
-        link = self._link
+        link, before = self._link, self._link.connections
 
         def take(answer: wire.LinkAnswer) -> None:
             # At once, since records can follow the answer in the same read.
@@ -59,8 +59,8 @@ class Offer:
             offer = wire.LinkOffer(version=VERSION, id=self._id, attempt=next(self._attempts))
             if link.connections:
                 offer.received = link.received
-            answer = await port.call("Open", offer, wire.LinkAnswer, first=take)
-            return Outcome.ATTACHED if answer.HasField("received") else Outcome.FORGOTTEN
+            await port.call("Open", offer, wire.LinkAnswer, first=take)
+            return Outcome.ATTACHED if link.connections > before else Outcome.FORGOTTEN
         finally:
             if link.carrier is not carrier:
                 carrier.close()
@@ -135,7 +135,7 @@ class _LinkPort(Port):
     @method("Open", wire.LinkOffer)
     def _open(self, offer: wire.LinkOffer, call: Call) -> None:
         carrier = self.channel
-        if (offer.version, len(offer.id)) != (VERSION, _ID_SIZE):
+        if (offer.version, len(offer.id)) != (VERSION, _ID_SIZE) or not offer.attempt:
             call.reject()
         elif not isinstance(carrier, SocketChannel):
             raise ProtocolError("a link cannot carry another")
