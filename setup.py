@@ -5,6 +5,7 @@ from setuptools import Extension, setup
 
 LOOPS = [
     Extension("fleettrace._sink", ["lib/fleettrace/_sink.py"]),
+    Extension("fleettrace.sdk._encoding", ["lib/fleettrace/sdk/_encoding.py"]),
     Extension("fleettrace.sdk._events", ["lib/fleettrace/sdk/_events.py"]),
     Extension("fleettrace.shm._writing", ["lib/fleettrace/shm/_writing.py"]),
     Extension("fleettrace.shm._reading", ["lib/fleettrace/shm/_reading.py"]),

@@ -26,7 +26,7 @@ def test_an_oom_kill_lands_a_snapshot_of_the_seconds_before_on_every_node(apply,
     for node in nodes:
         run_app(namespace, f"on-{node}", node, "-c", GROWER, restarts=False, **options)
     spec = yaml.safe_load((ROOT / "examples/flight-recorder.yaml").read_text())["spec"]
-    session = apply(**spec | {"bufferSize": "8Mi"})
+    session = apply(**spec | {"bufferSize": "512Ki"})
     session.reaches("Recording")
     kubectl("exec", "-n", namespace, f"on-{nodes[1]}", "--", "touch", "/tmp/grow")
     (snapshot,) = wait_for("a snapshot", lambda: session.status["artifacts"])
@@ -34,6 +34,8 @@ def test_an_oom_kill_lands_a_snapshot_of_the_seconds_before_on_every_node(apply,
     assert (status["phase"], snapshot["trigger"]) == ("Recording", "oom")
     assert status["triggers"][0]["lastCause"] == f"OOMKilled: container app of pod on-{nodes[1]}"
     assert session.condition("Degraded")["status"] == "False"
+    report = json.loads(download(snapshot["url"].replace("trace.pftrace", "report.json")))
+    assert all("overwritten" in it["loss"] for it in report["nodes"])
     content = download(snapshot["url"])
     machines = traces.machine_names(content)
     assert sorted(machines.values()) == nodes

@@ -141,8 +141,6 @@ def test_doctor_names_what_fails_and_how_to_mend_it(plugin, installer, namespace
 
     sound = dict.fromkeys(("CRD", "operator", "agents", "store default"), "ok")
     assert results(1) == sound | {"nodes": "ok", "store wrong": "FAILED"}
-    for pod in get("pods", "-n", chart.NAMESPACE, "-l", "fleettrace.dev/role=host")["items"]:
-        kubectl("delete", "pod", "-n", chart.NAMESPACE, pod["metadata"]["name"], "--now")
     installer({"agents": {"probes": {"tracefs": ""}}})
     assert results(1) == sound | {f"node {it}": "FAILED" for it in nodes}
     installer({})

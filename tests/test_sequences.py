@@ -11,7 +11,7 @@ from fleettrace.wire.producer_pb2 import Commit
 from fleettrace_host.tallies import Cause
 from fleettrace_relay.shedding import Shedder
 from tests.support import traces
-from tests.support.clients import chunk, numbered
+from tests.support.clients import chunk, encode_size, numbered
 from tests.support.reading import Reader
 
 
@@ -164,7 +164,7 @@ def test_the_open_end_of_a_scraped_chunk_is_no_loss():
 
 def test_a_packet_that_its_writer_abandoned_is_the_producers_loss():
     reader = Reader()
-    abandoned = chunk(1, [b""], FIRST_CONTINUES)[:-4] + chunks.encode_size(chunks.ABANDONED)
+    abandoned = chunk(1, [b""], FIRST_CONTINUES)[:-4] + encode_size(chunks.ABANDONED)
     reader.add(chunk(0, [numbered(0), b"ab"], LAST_CONTINUES), abandoned, chunk(2, [numbered(2)]))
     assert (reader.numbers, reader.losses) == ([0, 2], {Cause.PRODUCER_FULL: 1})
 

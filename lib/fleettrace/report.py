@@ -148,14 +148,3 @@ class Progress(Model):
             else:
                 break
         return text
-
-
-class Firing(Model):
-    """What the operator tells a host of a trigger."""
-
-    name: str
-    id: str
-    """The same id told again is the same firing."""
-    cause: str
-    requests: int = 0
-    """For a manual one, the session's snapshotRequests."""

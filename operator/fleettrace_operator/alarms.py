@@ -14,8 +14,8 @@ from fleettrace import waiting
 from fleettrace.api.base import KIND
 from fleettrace.api.spec import Trigger
 from fleettrace.control.client import ControlClient, ControlError
+from fleettrace.control.firings import Firing
 from fleettrace.plan.job import Job
-from fleettrace.report import Firing
 from fleettrace_operator import timeline
 from fleettrace_operator.kube import Kube
 from fleettrace_operator.pods import Body

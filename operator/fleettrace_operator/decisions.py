@@ -99,10 +99,10 @@ def decide(
 def _loss(
     status: Status, host: HostPod | None, progress: Progress | None, now: datetime
 ) -> Problem | None:
-    """Why the host will give no result."""
+    """Why the host will store no trace, though it may have stored parts of one."""
     if progress:
-        failed = progress.reason == HOST_FAILED
-        return Problem(reason=HOST_FAILED, message=progress.message) if failed else None
+        failed = progress.reason in (HOST_FAILED, "UploadFailed")
+        return Problem(reason=progress.reason, message=progress.message) if failed else None
     if host.gone if host else status.host_pod:
         return Problem(reason="HostLost", message="the host pod is gone, and left no result")
     if host and host.is_stranded(now):

@@ -22,7 +22,7 @@ _PER_NODE = 128 << 10
 _DISK_SLACK = 64 * _MIB
 _TLS_DIRECTORY = "/etc/fleettrace-tls"
 _LONGEST_LAST_UPLOAD = 600
-"""A store that is down must not hold up a node's drain for as long as it may a session."""
+"""A slow store must not hold up a node's drain for as long as it may a session."""
 _LARGEST_JOB = 240 << 10
 """A pod's annotations may hold 256 KiB in all."""
 

@@ -12,8 +12,9 @@ from fleettrace.api.base import SpecError
 from fleettrace.api.spec import Spec
 from fleettrace.api.status import Phase, Status
 from fleettrace.control.client import ControlClient, ControlError
+from fleettrace.control.firings import Firing
 from fleettrace.plan import job
-from fleettrace.report import Firing, Progress
+from fleettrace.report import Progress
 from fleettrace_operator import alarms, downloads, metrics, objects, salvaging, statuses
 from fleettrace_operator.certificates import Certificates
 from fleettrace_operator.decisions import Action, decide

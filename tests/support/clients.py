@@ -143,8 +143,14 @@ def manual_source():
     return Numbers
 
 
+def encode_size(size: int) -> bytes:
+    """A varint padded to four bytes."""
+    spread = size & 0x7F | (size & 0x3F80) << 1 | (size & 0x1FC000) << 2 | (size & 0xFE00000) << 3
+    return (spread | 0x808080).to_bytes(chunks.SIZE_BYTES, "little")
+
+
 def chunk(chunk_id, fragments, flags=0, writer_id=1):
-    body = b"".join(chunks.encode_size(len(it)) + it for it in fragments)
+    body = b"".join(encode_size(len(it)) + it for it in fragments)
     return chunks.HEADER.pack(chunk_id, writer_id, len(fragments) | flags) + body
 
 

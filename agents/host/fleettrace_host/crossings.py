@@ -4,9 +4,9 @@ Trace Processor joins a flow's ends only within one machine. So each end that a 
 reports is also written as an instant on the host's machine, at the same moment, where they meet.
 """
 
-import hashlib
 from collections.abc import Iterable
 
+from fleettrace import ids
 from fleettrace.messages import TracePacket, TrackEvent
 from fleettrace.wire.producer_pb2 import Commit
 
@@ -19,10 +19,7 @@ _LONGEST_NAME = 256
 
 def packets(ends: Iterable[Commit.FlowEnd], lane: str, clock_offset: int) -> list[TracePacket]:
     """They describe their tracks each time, so that they make sense wherever a ring begins."""
-    root, own = (
-        int.from_bytes(hashlib.blake2b(it.encode(), digest_size=8).digest())
-        for it in (_ROOT, f"/{lane}")
-    )
+    root, own = ids.stable(_ROOT), ids.stable(f"/{lane}")
     found = [
         TracePacket(track_descriptor={"uuid": root, "name": _ROOT, "description": _DESCRIPTION}),
         TracePacket(track_descriptor={"uuid": own, "parent_uuid": root, "name": lane}),

@@ -10,10 +10,11 @@ import aiohttp
 from pydantic import ValidationError
 
 from fleettrace import control
+from fleettrace.control.firings import Firing
 from fleettrace.control.routes import Route
 from fleettrace.ipc import tls
 from fleettrace.plan.job import Job
-from fleettrace.report import Firing, Progress
+from fleettrace.report import Progress
 from fleettrace.timeline import Batch
 
 _TIMEOUT = 3.0

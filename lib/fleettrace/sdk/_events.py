@@ -1,381 +1,51 @@
 # cython: language_level=3, boundscheck=True, wraparound=False
-"""The SDK's hot path: from a span, an instant or a counter to TrackEvent packets.
+"""The SDK's hot path: spans, instants and counters, made of plain values for each session.
 
-Each session has one Sequence, which all threads share. There is no lock: whatever runs Python code
-happens first, and the rest is one stretch of compiled code under the GIL. Should a finalizer
-interrupt that stretch and trace, its event is dropped. The numbers are the fields of TracePacket,
-TrackEvent and InternedData. Cython compiles this module; it cannot run uncompiled.
+Whatever runs Python code happens here, before a Recorder is given the event. Cython compiles this
+module; it cannot run uncompiled.
 """
 
-from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import cython
-from cython.cimports.fleettrace._sink import Sink
-from cython.cimports.posix.time import clock_gettime, timespec
 
 from fleettrace.sdk import arguments, decorating, flows, stacks, tracks
 
-_BOOTTIME = cython.declare(cython.int, 7)
-_NO_EVENT = cython.declare(cython.int, 0)
+# TrackEvent's types.
 _BEGIN = cython.declare(cython.int, 1)
 _END = cython.declare(cython.int, 2)
 _INSTANT = cython.declare(cython.int, 3)
 _COUNTER = cython.declare(cython.int, 4)
-_RENEWAL = cython.declare(cython.Py_ssize_t, 256 << 10)
-"""Names are said anew after this many bytes. That bounds the tables, and serves a wrapped ring."""
-_LONGEST_INTERNED = cython.declare(cython.Py_ssize_t, 128)
-_MOST_WAITING = cython.declare(cython.Py_ssize_t, 10_000)
-_LONGEST_STRING = cython.declare(cython.Py_ssize_t, 64 << 10)
 
-_sequences = cython.declare(tuple, ())
+_recorders = cython.declare(tuple, ())
 _dropped = cython.declare(cython.longlong, 0)
 _current_track = cython.declare(object, tracks.current)
 
 
-@cython.final
-@cython.cclass
-class Sequence:
-    """`write` takes a packet, runs no Python code, and returns False if it had no room."""
-
-    dropped = cython.declare(cython.longlong, visibility="public")
-    dropped_bytes = cython.declare(cython.longlong, visibility="public")
-    flow_ends = cython.declare(list, visibility="public")
-    """If it is set to a list, that gains the time, name and flows of each event that has any."""
-    undescribed = cython.declare(list, visibility="public")
-    """Tracks that are in use but could not describe themselves yet, for `describe`."""
-    _time: cython.longlong
-    _write: object
-    _written: object
-    _categories: object
-    _pid: object
-    _suffix: bytes
-    _with_arguments: cython.bint
-    _uuid_base: cython.ulonglong
-    _open: cython.bint
-    _busy: cython.bint
-    _fresh: cython.bint
-    _after_gap: cython.bint
-    _size: cython.Py_ssize_t
-    _last_iid: cython.ulonglong
-    _tables: list[dict[object, int]]
-    _described: set[int]
-    _packet: Sink
-    _interned: Sink
-
-    def __init__(
-        self,
-        write: Callable[[bytes], bool | None],
-        written: Callable[[], None],
-        categories: Mapping[str, bool],
-        *,
-        pid: int,
-        uuid_base: int,
-        with_arguments: bool = True,
-        suffix: bytes = b"",
-    ) -> None:
-        """`written` is called every 4 KiB or so, and may run Python code."""
-        self._write, self._written, self._categories = write, written, categories
-        self._pid, self._uuid_base = pid, uuid_base
-        self._with_arguments, self._suffix = with_arguments, suffix
-        self._tables = [{} for _ in range(44)]
-        self._described, self.undescribed = set(), []
-        self._packet, self._interned = Sink(), Sink()
-        self.renew()
+class Recorder:
+    """One session's end of the events. _events.pxd declares it, for the subclass that encodes."""
 
     def attach(self) -> None:
-        global _sequences  # noqa: PLW0603
-        self._open = True
-        _sequences = (*_sequences, self)
+        global _recorders  # noqa: PLW0603
+        self.is_open = True
+        _recorders = (*_recorders, self)
 
     def detach(self) -> None:
-        global _sequences  # noqa: PLW0603
-        self._open = False
-        _sequences = tuple([it for it in _sequences if it is not self])
+        global _recorders  # noqa: PLW0603
+        self.is_open = False
+        _recorders = tuple([it for it in _recorders if it is not self])
 
-    def describe(self, track: Any) -> bool:
-        self._described.discard(track.number)
-        return self.emit(_NO_EVENT, track, Span.__new__(Span))
-
-    def renew(self) -> None:
-        """Before the next event, forget all that has been said."""
-        self._size = _RENEWAL
-
-    @cython.cfunc
-    def emit(self, kind: cython.int, track: object, event: "Span") -> cython.bint:
-        """Never raises. An event that cannot be written, for whatever reason, is counted."""
-        before: cython.Py_ssize_t = self._size
-        done: cython.bint = False
-        if not self._open:
-            return False
-        if self._busy:
-            return self._drop(0)
-        self._busy = True
-        try:
-            done = self._emit(kind, track, event)
-        except Exception:
-            self._drop(0)
-        finally:
-            self._busy = False
-        if before >> 12 != self._size >> 12:
-            self._written()
-        return done
-
-    @cython.cfunc
-    def _emit(self, kind: cython.int, track: object, event: "Span") -> cython.bint:
-        out: Sink = self._packet
-        start: cython.Py_ssize_t
-        number: cython.ulonglong = track.number
-        if self._size >= _RENEWAL:
-            for table in self._tables:
-                table.clear()
-            self._described.clear()
-            self._size = self._last_iid = 0
-            self._fresh = True
-        if number not in self._described and not self._introduce(track):
-            return False
-        if kind == _NO_EVENT:
-            return True
-        self._begin_packet()
-        out.varint(11 << 3 | 2)  # track_event
-        start = out.open()
-        out.number(9, kind)  # type
-        out.number(11, self._uuid_base + number)  # track_uuid
-        self._fill(kind, event)
-        out.close(start)
-        if self._interned.size:
-            out.delimited(12, self._interned.data, self._interned.size)  # interned_data
-        if not self._end_packet():
-            return False
-        if self.flow_ends is not None and kind != _END and event.extras is not None:
-            self._note_flows(event.name, event.extras[0], event.extras[1])
-        return True
-
-    @cython.cfunc
-    def _introduce(self, track: object) -> cython.bint:
-        # Describing runs Python code, in which other threads must be able to trace.
-        self._busy = False
-        lineage = _lineage(track, self._pid)
-        if self._busy or len(self.undescribed) >= _MOST_WAITING:
-            return self._drop(0)
-        self._busy = True
-        if lineage[len(lineage) - 1][2] is None:
-            self._described.add(lineage.pop()[0])
-            self.undescribed.append(track)
-        return self._describe(lineage)
-
-    @cython.cfunc
-    def _note_flows(self, name: object, passing: list[int], ending: list[int]) -> cython.int:
-        if passing or ending:
-            if len(self.flow_ends) < _MOST_WAITING:
-                self.flow_ends.append((self._time, name, passing, ending))
-            else:
-                self.dropped += 1
-        return 0
-
-    @cython.cfunc
-    def _fill(self, kind: cython.int, event: "Span") -> cython.int:
-        out: Sink = self._packet
-        number = cython.declare(cython.double, 0)
-        if kind != _END:
-            if event.category:
-                out.number(3, self._string(1, event.category))  # category_iids
-            if kind == _COUNTER:
-                number = event.name
-                out.varint(44 << 3 | 1)  # double_counter_value
-                return out.put(cython.cast(cython.p_uchar, cython.address(number)), 8)
-            out.number(10, self._string(2, event.name))  # name_iid
-            if event.extras is not None:
-                self._extras(event.extras)
-        if self._with_arguments and event.arguments:
-            for key, value in event.arguments.items():
-                self._argument(key, value)
-        return 0
-
-    @cython.cfunc
-    def _extras(self, extras: tuple[Any, Any, Any, Any]) -> cython.int:
-        passing, ending, correlation, stack = extras
-        flow = cython.declare(cython.ulonglong, 0)
-        for field, ids in ((47, passing), (48, ending)):  # flow_ids, terminating_flow_ids
-            for given in ids:
-                flow = given
-                self._packet.varint(field << 3 | 1)
-                self._packet.put(cython.cast(cython.p_uchar, cython.address(flow)), 8)
-        if type(correlation) is int:
-            self._packet.number(52, correlation)
-        elif correlation is not None and len(correlation) <= _LONGEST_INTERNED:
-            self._packet.number(54, self._string(43, correlation))
-        elif correlation is not None:
-            _text(self._packet, 53, correlation)
-        if stack:
-            self._packet.number(56, self._callstack(stack))
-        return 0
-
-    @cython.cfunc
-    def _argument(self, key: str, value: object) -> cython.int:
-        out: Sink = self._packet
-        number = cython.declare(cython.double, 0)
-        out.varint(4 << 3 | 2)  # debug_annotations
-        start: cython.Py_ssize_t = out.open()
-        out.number(1, self._string(3, key))
-        if type(value) is int:
-            out.number(4, cython.cast(cython.longlong, value))
-        elif type(value) is str:
-            if len(value) <= _LONGEST_INTERNED:
-                out.number(17, self._string(29, value))
-            else:
-                _text(out, 6, value)
-        elif type(value) is float:
-            number = value
-            out.varint(5 << 3 | 1)
-            out.put(cython.cast(cython.p_uchar, cython.address(number)), 8)
-        elif type(value) is bool:
-            out.number(2, value)
-        elif type(value) is bytes:  # Encoded by `_plain`.
-            out.put(cython.cast(bytes, value), len(value))
-        return out.close(start)
-
-    @cython.cfunc
-    def _string(self, table: cython.int, text: object) -> cython.ulonglong:
-        """`table` is the field of InternedData. Each of its entries is an iid and a string."""
-        iid = self._tables[table].get(text)
-        if iid is not None:
-            return iid
-        start: cython.Py_ssize_t = self._begin_entry(table, text)
-        _text(self._interned, 2, text)
-        self._interned.close(start)
-        return self._last_iid
-
-    @cython.cfunc
-    def _callstack(self, stack: tuple[Any, ...]) -> cython.ulonglong:
-        if stack in self._tables[7]:
-            return self._tables[7][stack]
-        frames = [self._frame(frame) for frame in stack]
-        return self._entry(7, stack, [(2, frame) for frame in frames])
-
-    @cython.cfunc
-    def _frame(self, frame: tuple[Any, ...]) -> cython.ulonglong:
-        if frame in self._tables[6]:
-            return self._tables[6][frame]
-        function, file, line, address, mapping = frame
-        fields = [(2, self._string(5, function)), (3, self._mapping(mapping)), (4, address)]
-        if file:
-            fields += [(5, self._string(18, file)), (6, line)]
-        return self._entry(6, frame, fields)
-
-    @cython.cfunc
-    def _mapping(self, mapping: tuple[Any, ...]) -> cython.ulonglong:
-        if mapping in self._tables[19]:
-            return self._tables[19][mapping]
-        path, build_id, start, end = mapping
-        fields = [(2, self._string(16, build_id)), (4, start), (5, end)]
-        fields += [(7, self._string(17, part)) for part in path.split("/") if part]
-        return self._entry(19, mapping, fields)
-
-    @cython.cfunc
-    def _entry(
-        self, table: cython.int, key: object, fields: list[tuple[int, int]]
-    ) -> cython.ulonglong:
-        start: cython.Py_ssize_t = self._begin_entry(table, key)
-        for field, value in fields:
-            self._interned.number(field, value)
-        self._interned.close(start)
-        return self._last_iid
-
-    @cython.cfunc
-    def _begin_entry(self, table: cython.int, key: object) -> cython.Py_ssize_t:
-        self._last_iid += 1
-        self._tables[table][key] = self._last_iid
-        self._interned.varint(table << 3 | 2)
-        start: cython.Py_ssize_t = self._interned.open()
-        self._interned.number(1, self._last_iid)
-        return start
-
-    @cython.cfunc
-    def _describe(self, lineage: list[Any]) -> cython.bint:
-        out: Sink = self._packet
-        start: cython.Py_ssize_t
-        descriptor: bytes
-        for number, parent, descriptor in lineage:
-            if number not in self._described:
-                self._begin_packet()
-                out.varint(60 << 3 | 2)  # track_descriptor
-                start = out.open()
-                out.put(descriptor, len(descriptor))
-                out.number(1, self._uuid_base + number)
-                if parent is not None:
-                    out.number(5, self._uuid_base + parent)
-                out.close(start)
-                if not self._end_packet():
-                    return False
-                self._described.add(number)
-        return True
-
-    @cython.cfunc
-    def _begin_packet(self) -> cython.int:
-        now = cython.declare(timespec)
-        clock_gettime(_BOOTTIME, cython.address(now))
-        self._packet.size = self._interned.size = 0
-        self._time = now.tv_sec * 1_000_000_000 + now.tv_nsec
-        self._packet.number(8, self._time)  # timestamp
-        if self._after_gap:
-            self._packet.number(42, 1)  # previous_packet_dropped
-        # sequence_flags: 1 says that the state is cleared, and 2 that this packet needs it.
-        return self._packet.number(13, 2 | self._fresh)
-
-    @cython.cfunc
-    def _end_packet(self) -> cython.bint:
-        self._packet.put(self._suffix, len(self._suffix))
-        if self._write(self._packet.copy()) is False:
-            return self._drop(self._packet.size)
-        self._size += self._packet.size
-        self._fresh = self._after_gap = False
-        return True
-
-    @cython.cfunc
-    @cython.exceptval(check=False)
-    def _drop(self, size: cython.Py_ssize_t) -> cython.bint:
-        """What the lost packet interned must be said again."""
-        global _dropped  # noqa: PLW0603
-        _dropped += 1
-        self.dropped += 1
-        self.dropped_bytes += size
-        self._after_gap, self._size = True, _RENEWAL
-        return False
+    def emit(self, kind: cython.int, track: object, event: "Span") -> cython.int:
+        raise NotImplementedError
 
 
-@cython.cfunc
-def _text(out: Sink, field: cython.int, text: Any) -> cython.int:
-    data: bytes = text if type(text) is bytes else text[:_LONGEST_STRING].encode("utf-8", "replace")
-    return out.delimited(field, data, len(data))
+def count_drop() -> cython.void:
+    global _dropped  # noqa: PLW0603
+    _dropped += 1
 
 
-@cython.cfunc
-def _lineage(track: Any, pid: object) -> list[Any]:
-    """Outermost first."""
-    found: list[Any] = []
-    while track is not None:
-        parent = track.parent
-        found.insert(
-            0, (track.number, None if parent is None else parent.number, track.describe(pid))
-        )
-        track = parent
-    return found
-
-
-@cython.final
-@cython.freelist(16)
-@cython.cclass
 class Span:
     """A slice of time. Use it once in a `with`, or as a decorator."""
-
-    name: object
-    category: object
-    track: object
-    extras: object
-    arguments: dict[str, object]
-    _begun: list[Sequence]
-    _on: object
 
     def add(self, **more: object) -> None:
         """Arguments that are known only once the span has begun."""
@@ -383,19 +53,19 @@ class Span:
             self.arguments.update(more)
 
     def __enter__(self) -> Self:
-        if _sequences:
+        if _recorders:
             self._record(_BEGIN)
         return self
 
     def __exit__(self, kind: Any, error: object, traceback: object) -> None:
-        sequence: Sequence
+        recorder: Recorder
         if self._begun:
             if kind is not None:
                 self.arguments["error"] = kind.__name__
             if self.arguments:
                 _plain(self.arguments)
-            for sequence in self._begun:
-                sequence.emit(_END, self._on, self)
+            for recorder in self._begun:
+                recorder.emit(_END, self._on, self)
             self._begun.clear()
 
     def __call__(self, function: Any) -> Any:
@@ -406,13 +76,12 @@ class Span:
 
         return decorating.wrap(function, fresh)
 
-    @cython.cfunc
     def _record(self, kind: cython.int) -> cython.int:
         global _dropped  # noqa: PLW0603
-        sequence: Sequence  # noqa: F842 - it gives the comprehensions their C type
+        recorder: Recorder  # noqa: F842 - it gives the comprehensions their C type
         try:
             self.category = str(self.category)
-            wanting = [sequence for sequence in _sequences if sequence._categories[self.category]]
+            wanting = [recorder for recorder in _recorders if recorder.categories[self.category]]
             if not wanting:
                 return 0
             self.name = float(self.name) if kind == _COUNTER else str(self.name)
@@ -424,7 +93,7 @@ class Span:
         except Exception:
             _dropped += 1
             return 0
-        self._begun = [sequence for sequence in wanting if sequence.emit(kind, self._on, self)]
+        self._begun = [recorder for recorder in wanting if recorder.emit(kind, self._on, self)]
         if self.arguments:
             self.arguments = {}
         return 0
@@ -498,21 +167,21 @@ def span(
 
 
 def instant(name: object, category: object = "", **options: object) -> None:
-    if _sequences:
+    if _recorders:
         event: Span = span(None, category, **options)
         event.name = name
         event._record(_INSTANT)
 
 
 def count(track: object, category: object, value: object) -> None:
-    if _sequences:
+    if _recorders:
         _new(value, category, track, None, {})._record(_COUNTER)
 
 
 def enabled(category: str = "") -> bool:
-    sequence: Sequence
-    for sequence in _sequences:  # noqa: SIM110 - a generator would not see the C type
-        if sequence._categories[category]:
+    recorder: Recorder
+    for recorder in _recorders:  # noqa: SIM110 - a generator would not see the C type
+        if recorder.categories[category]:
             return True
     return False
 
@@ -522,5 +191,5 @@ def dropped() -> int:
 
 
 def detach_all() -> None:
-    for sequence in _sequences:
-        sequence.detach()
+    for recorder in _recorders:
+        recorder.detach()

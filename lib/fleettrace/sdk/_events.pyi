@@ -5,7 +5,7 @@ from collections.abc import Sequence as _Many
 from typing import Any, Self, TypeAlias, TypeVar, overload
 
 from fleettrace.sdk.stacks import Frame
-from fleettrace.sdk.tracks import Thread, Track
+from fleettrace.sdk.tracks import Track
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Flows: TypeAlias = int | str | bytes | _Many[int | str | bytes] | None
@@ -45,24 +45,3 @@ def enabled(category: str = "") -> bool: ...
 def dropped() -> int: ...
 def count(track: Track, category: str, value: float) -> None: ...
 def detach_all() -> None: ...
-
-class Sequence:
-    dropped: int
-    dropped_bytes: int
-    undescribed: list[Thread]
-    flow_ends: list[tuple[int, str, list[int], list[int]]]
-    def __init__(
-        self,
-        write: Callable[[bytes], bool | None],
-        written: Callable[[], None],
-        categories: dict[str, bool],
-        *,
-        pid: int,
-        uuid_base: int,
-        with_arguments: bool = True,
-        suffix: bytes = b"",
-    ) -> None: ...
-    def attach(self) -> None: ...
-    def detach(self) -> None: ...
-    def describe(self, track: Track) -> bool: ...
-    def renew(self) -> None: ...

@@ -11,7 +11,7 @@ from fleettrace.ipc.producer_port import MAX_TRIGGERS
 from fleettrace.ipc.server import MAX_NAME
 from fleettrace.messages import DataSourceConfig
 from fleettrace.producer import DataSource, Producer, TraceWriter
-from fleettrace.sdk import _events, identity, tracks
+from fleettrace.sdk import _encoding, identity, tracks
 from fleettrace.sdk.categories import Categories
 from fleettrace.wire.producer_pb2 import Commit
 
@@ -26,7 +26,7 @@ class _TrackEvents(DataSource):
         super().__init__(config, writer)
         options = DataSourceConfig.FromString(config).track_event_config
         self._loop = asyncio.get_running_loop()
-        self._sequence = _events.Sequence(
+        self._sequence = _encoding.Sequence(
             writer.chunks.write,
             self._commit_soon,
             Categories(options.enabled_categories, options.disabled_categories),

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from fleettrace.messages import TracePacket
-from fleettrace.sdk import _events, identity
+from fleettrace.sdk import _encoding, identity
 from fleettrace.sdk.categories import Categories
 from fleettrace.wire.consumer_pb2 import Packets
 
@@ -42,7 +42,7 @@ class _Output:
         self._pid = os.getpid()
         self._pending: list[bytes] = []
         self._writing = threading.Lock()
-        self._sequence = _events.Sequence(
+        self._sequence = _encoding.Sequence(
             self._pending.append,
             self._write_if_due,
             categories,

@@ -1,7 +1,8 @@
 """Flow ids that two processes arrive at without agreeing on anything but a request's id."""
 
-import hashlib
 import re
+
+from fleettrace import ids
 
 _TRACEPARENT = re.compile(r"[0-9a-f]{2}-([0-9a-f]{32}-[0-9a-f]{16})-[0-9a-f]{2}(?:-.*)?")
 
@@ -11,4 +12,4 @@ def flow_id(request: str | bytes | int) -> int:
     text = request.decode(errors="replace") if isinstance(request, bytes) else str(request)
     if parent := _TRACEPARENT.fullmatch(text.strip().lower()):
         text = parent[1]
-    return int.from_bytes(hashlib.blake2b(text.encode(errors="replace"), digest_size=8).digest())
+    return ids.stable(text)

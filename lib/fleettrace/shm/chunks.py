@@ -26,9 +26,3 @@ ABANDONED = (1 << 28) - 1
 
 def writer_of(chunk: bytes) -> int:
     return int.from_bytes(chunk[4:6], "little")
-
-
-def encode_size(size: int) -> bytes:
-    """A varint padded to four bytes."""
-    spread = size & 0x7F | (size & 0x3F80) << 1 | (size & 0x1FC000) << 2 | (size & 0xFE00000) << 3
-    return (spread | 0x808080).to_bytes(SIZE_BYTES, "little")

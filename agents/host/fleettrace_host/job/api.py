@@ -8,8 +8,8 @@ from aiohttp import web
 
 from fleettrace import control
 from fleettrace.api.base import Model
+from fleettrace.control.firings import Firing
 from fleettrace.plan.job import Job
-from fleettrace.report import Firing
 from fleettrace.timeline import Batch
 from fleettrace_host.job.cluster_tracks import ClusterSource
 from fleettrace_host.job.recording import Recording

@@ -1,13 +1,12 @@
 """k8s.events: the operator's timeline as tracks, from an ordinary producer inside the host."""
 
 import asyncio
-import hashlib
 import time
 from collections import OrderedDict
 from collections.abc import Iterator
 from typing import ClassVar
 
-from fleettrace import clocks, timeline
+from fleettrace import clocks, ids, timeline
 from fleettrace.messages import TracePacket, TrackEvent
 from fleettrace.producer import DataSource, TraceWriter
 from fleettrace.timeline import Batch, Entry
@@ -147,4 +146,4 @@ class ClusterSource(DataSource):
 
 
 def _uuid(path: _Path) -> int:
-    return int.from_bytes(hashlib.blake2b(repr(path).encode(), digest_size=8).digest())
+    return ids.stable(repr(path))

@@ -3,6 +3,7 @@
 import asyncio
 import itertools
 import logging
+import math
 import os
 import time
 from functools import partial
@@ -11,8 +12,9 @@ from pathlib import Path
 from fleettrace import waiting
 from fleettrace.api import scalars, status
 from fleettrace.api.status import MAX_PROBLEMS, Phase, Problem
+from fleettrace.control.firings import Firing
 from fleettrace.plan.job import Job
-from fleettrace.report import ENDINGS, Checkpoint, Firing, Progress, Report
+from fleettrace.report import ENDINGS, Checkpoint, Progress, Report
 from fleettrace.stores import parts
 from fleettrace.stores.folders import REPORT, TRACE, Folder, StoreError
 from fleettrace_host import endpoints
@@ -28,6 +30,9 @@ from fleettrace_host.session import End, Session
 from fleettrace_host.trace_file import TraceFile
 
 log = logging.getLogger(__name__)
+
+_LAST_RETRIES = 20.0
+"""Seconds for which a host that is told to terminate bears with a store that fails."""
 
 
 class _Failure(Exception):
@@ -201,7 +206,14 @@ class Recording:
         self._progress.recorded = sum(node.recorded for node in report.nodes)
         self._enter(Phase.UPLOADING, "Uploading", f"uploading to {url}")
 
+        last_chance = math.inf
+
         def retrying(cause: str) -> None:
+            nonlocal last_chance
+            if self._terminating.is_set():
+                last_chance = min(last_chance, time.monotonic() + _LAST_RETRIES)
+            if time.monotonic() > last_chance:
+                raise StoreError(cause)
             self._progress.reason = "UploadRetrying"
             self._progress.message = f"retrying the upload to {url}: {cause}"
 

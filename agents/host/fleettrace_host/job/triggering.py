@@ -9,8 +9,8 @@ from fleettrace import clocks
 from fleettrace.api import scalars, status
 from fleettrace.api.spec import Trigger
 from fleettrace.api.status import TriggerStatus
+from fleettrace.control.firings import Firing
 from fleettrace.messages import TracePacket
-from fleettrace.report import Firing
 from fleettrace_host.producers import Producer
 from fleettrace_host.session import End, Session, State
 

@@ -3,9 +3,9 @@
 docs/queries.md relies on these names.
 """
 
-import hashlib
 from collections.abc import Iterator
 
+from fleettrace import ids
 from fleettrace.messages import TracePacket, TrackEvent
 from fleettrace_probes import sampling
 from fleettrace_probes.containers.cgroups import Group
@@ -80,9 +80,7 @@ class Tracks:
         yield packet
 
     def _uuid(self, *key: object) -> int:
-        return int.from_bytes(
-            hashlib.blake2b(repr((self._node, key)).encode(), digest_size=8).digest()
-        )
+        return ids.stable(repr((self._node, key)))
 
     def _describe(self, uuid: int, **fields: object) -> Iterator[TracePacket]:
         if uuid not in self._described:
