@@ -40,7 +40,15 @@ def install_packages() -> None:
 def link_all() -> None:
     BIN.mkdir(parents=True, exist_ok=True)
     wheels = [
-        Path(sys.executable).with_name(name) for name in ("aws", "kubectl", "weed", "fleettrace")
+        Path(sys.executable).with_name(name)
+        for name in (
+            "aws",
+            "kubectl",
+            "weed",
+            "fleettrace",
+            "kubectl-fleettrace",
+            "kubectl_complete-fleettrace",
+        )
     ]
     for program in (*built().iterdir(), *wheels):
         (BIN / program.name).unlink(missing_ok=True)

@@ -112,6 +112,7 @@ _CHUNKS = [
     chunk(1, [_SPLIT[8:], numbered(2)], chunks.FIRST_CONTINUES),
 ]
 _PATCH = Commit.Patches(target_buffer=1, writer_id=1, patches=[{"offset": 4, "data": b"@@@@"}])
+_GAP = Commit.Gap(target_buffer=1, writer_id=1, first_chunk_id=2, chunks=2, packets=5, size=99)
 _CLOCKS = [{"clock_id": 6, "timestamp": 5}]
 _CONFIG = config(triggered("STOP_TRACING", 'producer_name_regex: "a"') + 'unique_session_name: "n"')
 _SOURCE = producer_pb2.Registration(source={"name": "test.numbers", "id": 1})
@@ -156,6 +157,17 @@ TARGETS = {
                 ("ActivateTriggers", producer_pb2.Triggers(names=["t"])),
                 ("UnregisterTraceWriter", producer_pb2.Writer(writer_id=1)),
                 ("UnregisterDataSource", producer_pb2.Unregistration(name="test.numbers")),
+            ),
+            _conversation(
+                "ProducerPort",
+                ("InitializeConnection", producer_pb2.Hello(producer_name="p")),
+                ("GetAsyncCommand", _EMPTY),
+                ("RegisterDataSource", _SOURCE),
+                *(
+                    ("CommitData", Commit(chunks=[{"target_buffer": 1, "data": chunk(*it)}] * 2))
+                    for it in ((0, [_SPLIT]), (1, [_SPLIT, _SPLIT[:8]], chunks.LAST_CONTINUES))
+                ),
+                ("CommitData", Commit(gaps=[_GAP])),
             ),
             _conversation(
                 "RelayPort",

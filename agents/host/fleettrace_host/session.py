@@ -209,6 +209,11 @@ class Session:
             self.events["all_data_sources_flushed"] = clocks.now()
         return silent
 
+    async def measure_clocks(self) -> None:
+        """So that the drift up to the last packet is known."""
+        relays = [it.relay for it in self.tallies if it.relay and not it.relay.channel.silence]
+        await asyncio.gather(*(it.measure() for it in relays))
+
     def stop(self, reason: End) -> None:
         """Begin to stop. `ended` is set when the buffers hold all that they will."""
         if self.state in (State.CONFIGURED, State.RECORDING):
@@ -239,9 +244,7 @@ class Session:
                 tally.link_lost = True
             else:
                 tally.unresponsive.add(instance.source.name)
-        # Once more, so that the drift up to the last packet is known.
-        relays = [it.relay for it in self.tallies if it.relay and not it.relay.channel.silence]
-        await asyncio.gather(*(it.measure() for it in relays))
+        await self.measure_clocks()
         for producer in self._producers:
             producer.scrape(self._buffer_ids)
         self._end()

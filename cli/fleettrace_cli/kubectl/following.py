@@ -16,21 +16,22 @@ from fleettrace_cli.kubectl.sessions import Session
 _PERIOD = 0.5
 _OPERATOR_TIME = 30.0
 
+_said: set[str] = set()
+
 
 def follow(
     session: Session, hint: str, done: Callable[[Status], bool] = lambda status: False
 ) -> Status:
     """Until it has finished, or is `done`. The session's own time-outs bound this."""
     console = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
-    said: set[str] = set()
     began = time.monotonic()
     live = Live(console=console, transient=True, auto_refresh=False, redirect_stdout=False)
     with live if console.is_terminal else contextlib.nullcontext():
         while True:
             status = session.refresh()
             for line in _lines(status):
-                if line not in said:
-                    said.add(line)
+                if line not in _said:
+                    _said.add(line)
                     console.print(showing.printable(line))
             if status.phase.finished or done(status):
                 return status

@@ -78,7 +78,7 @@ def decoded(content: bytes) -> str:
         raise SpecError(f"byte {error.start}: {error.reason}; save the file as UTF-8") from None
     if "\0" in text:
         raise SpecError("it has zero bytes, so it is binary or UTF-16; save it as text in UTF-8")
-    return text.replace("\r\n", "\n")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _documents(content: bytes) -> list[Any]:

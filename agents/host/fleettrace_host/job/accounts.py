@@ -35,11 +35,17 @@ def unreachable(node: str) -> Problem:
 class Accounts:
     """A view of one moment."""
 
-    def __init__(self, gathering: Gathering, session: Session, original: Session) -> None:
-        """`original` is the session itself, or the one that it is a snapshot of."""
+    def __init__(
+        self, gathering: Gathering, session: Session, original: Session, *, glance: bool
+    ) -> None:
+        """`original` is the session itself, or the one that it is a snapshot of.
+
+        A `glance` is never stored, and gives clocks' errors as they were last measured.
+        """
         gathering.look()
         self._gathering = gathering
         self._session = session
+        self._glance = glance
         self._now = clocks.now()
         self._to_epoch = time.time_ns() - self._now
         self._silences = {
@@ -146,7 +152,7 @@ class Accounts:
         report = MachineReport(id=tally.machine.id)
         if alignment := tally.alignment:
             report.clock_offset_ns = alignment.first.offset
-            report.clock_error_ns = alignment.error(self._end(tally))
+            report.clock_error_ns = alignment.error(0 if self._glance else self._end(tally))
             report.clock_drift_ns = alignment.drift
             report.clock_corrections = alignment.steps
         return report

@@ -81,7 +81,7 @@ class Recording:
 
     def report(self) -> Report | None:
         """As of now. None until it records."""
-        return self._report(self._session) if self._session else None
+        return self._report(self._session, glance=True) if self._session else None
 
     def fire(self, firing: Firing) -> bool:
         """False if it does not record yet."""
@@ -172,8 +172,10 @@ class Recording:
         file.patience = 0
         await following
 
-    def _report(self, session: Session) -> Report:
-        current = accounts.Accounts(self._gathering, session, self._session or session)
+    def _report(self, session: Session, *, glance: bool = False) -> Report:
+        current = accounts.Accounts(
+            self._gathering, session, self._session or session, glance=glance
+        )
         problems = [*self._job.problems, *current.problems()]
         if session is self._session and not session.ended.is_set():
             problems += self._snapshots.problems

@@ -57,6 +57,7 @@ class Snapshots:
                     return
                 began = clocks.now()
                 silent = await session.flush(flags=flushing.CLONING)
+                await session.measure_clocks()
                 # An earlier snapshot may have taken the notice.
                 cause = None if notice in session.notices else notice
                 copy = cloning.clone(service, session, os.geteuid(), began, cause)
