@@ -41,18 +41,19 @@ class Service:
         self._buffer_ids = self._free_buffer_ids()
         self._held = 0
 
-    def enable(self, config: TraceConfig, uid: int, *, fair: bool = False) -> Session:
-        """Raises ConfigError if the session cannot be had. `fair` gives it FairRings."""
+    def enable(self, config: TraceConfig, uid: int) -> Session:
+        """Raises ConfigError if the session cannot be had."""
         configs.check(config)
         if (name := config.unique_session_name) and self.named(name):
             raise configs.ConfigError(f"unique_session_name: a session named {name!r} exists")
-        session = self.new_session(config, uid, fair)
+        session = self.new_session(config, uid)
         self.offer_all(session)
         if not triggers.arm(session) and not config.deferred_start:
             session.start()
         return session
 
-    def new_session(self, config: TraceConfig, uid: int, fair: bool = False) -> Session:
+    def new_session(self, config: TraceConfig, uid: int, *, fair: bool = False) -> Session:
+        """`fair` gives it FairRings."""
         if len(self.sessions) >= MAX_SESSIONS:
             raise configs.ConfigError(f"there are {MAX_SESSIONS} sessions already")
         session = Session(

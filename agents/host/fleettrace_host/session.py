@@ -114,6 +114,7 @@ class Session:
         self._sequence_ids = itertools.count(SERVICE_SEQUENCE_ID + 1)
         self._starting: set[Instance] = set()
         self._grace = grace
+        self._deadline = 0.0
         self._tasks: set[asyncio.Task[None]] = set()
 
     @metatrace.span("offer source")
@@ -154,9 +155,11 @@ class Session:
                 instance.end()
         self._dismiss(producer)
 
-    def start(self) -> None:
+    def start(self, allowance: float = 0) -> None:
+        """Its duration counts from when its sources have started, or `allowance` seconds on."""
         if self.state is not State.CONFIGURED:
             return
+        self._deadline = time.monotonic() + allowance + self.config.duration_ms / 1000
         self.state = State.RECORDING
         self.started_realtime_ns = time.time_ns()
         self.events["tracing_started"] = clocks.now()
@@ -176,7 +179,7 @@ class Session:
         if flush_ms := configs.flush_period_ms(config):
             self._run(waiting.every(_period(flush_ms), self._flush_periodically))
         if config.duration_ms:
-            self.after(config.duration_ms, lambda: self.stop(End.DURATION))
+            self._run(self._last(allowance))
         self.after(_SLOW_START_MS, lambda: self._name("slow_starting_data_sources", self._starting))
 
     def after(self, delay_ms: int, action: Callable[[], None]) -> bool:
@@ -230,6 +233,11 @@ class Session:
             for instance in list(self.instances.values()):
                 instance.stop()
             self._end()
+
+    async def _last(self, allowance: float) -> None:
+        await waiting.any_of(self.all_started, timeout=allowance)
+        await asyncio.sleep(self.config.duration_ms / 1000)
+        self.stop(End.DURATION)
 
     async def _wind_up(self) -> None:
         silent = await self.flush(flags=flushing.STOPPING)
@@ -367,8 +375,8 @@ class Session:
 
     @property
     def _remaining_ms(self) -> int:
-        elapsed = (clocks.now() - self.events["tracing_started"]) // 10**6
-        return self.config.duration_ms and max(self.config.duration_ms - elapsed, 1)
+        left = round((self._deadline - time.monotonic()) * 1000)
+        return self.config.duration_ms and min(max(left, 1), (1 << 32) - 1)
 
     @property
     def _stop_timeout_ms(self) -> int:

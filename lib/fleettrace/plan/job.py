@@ -20,6 +20,9 @@ from fleettrace.plan.limits import Limits
 from fleettrace.plan.nodes import Labels, SelectedNodes
 from fleettrace.report import SessionId
 
+SOURCES_START = 5
+"""The most seconds for which a session's duration waits for its sources to start."""
+
 WAITING_SNAPSHOTS = 3
 """How many a host keeps on its disk until the store takes them."""
 
@@ -92,7 +95,7 @@ class Job(Model):
         """The most seconds from the host's start to the end of its recording."""
         # A flush and a stop can each wait out two cuts.
         cuts = 4 * scalars.seconds(self.timeouts.link_grace)
-        waiting = scalars.seconds(self.timeouts.node_start) + cuts
+        waiting = scalars.seconds(self.timeouts.node_start) + SOURCES_START + cuts
         return waiting + self.config.duration_ms / 1000 + LONGEST_STOP
 
     @property

@@ -63,6 +63,7 @@ class Accounts:
         wanted = {it.config.name for it in session.config.data_sources}
         present = {name for tally in session.tallies.values() for name in tally.sources}
         present |= {instance.source.name for instance in session.instances.values()}
+        present = present.union(*self._gathering.offered.values())
         for name in sorted(wanted - present):
             yield Problem(reason="SourceUnavailable", message=f"no node offers {name}")
         for tally in (it for it in session.tallies.values() if it.machine.id == HOST_ID):

@@ -13,7 +13,7 @@ from fleettrace import waiting
 from fleettrace.api import scalars, status
 from fleettrace.api.status import MAX_PROBLEMS, Phase, Problem
 from fleettrace.control.firings import Firing
-from fleettrace.plan.job import Job
+from fleettrace.plan.job import SOURCES_START, Job
 from fleettrace.report import ENDINGS, Checkpoint, Progress, Report
 from fleettrace.stores import parts
 from fleettrace.stores.folders import REPORT, TRACE, Folder, StoreError
@@ -128,9 +128,10 @@ class Recording:
 
     async def _record(self) -> Report:
         config, service = self._job.config, self._service
-        session = self._session = service.enable(
-            config, os.geteuid(), fair=not config.write_into_file
-        )
+        is_ring = not config.write_into_file
+        session = self._session = service.new_session(config, os.geteuid(), fair=is_ring)
+        service.offer_all(session)
+        session.start(SOURCES_START)
         snapshot = partial(self._snapshots.take, service, session, report_of=self._report)
         self._triggering = Triggering(self._job.triggers, session, snapshot)
         service.on_trigger = self._triggering.from_app
@@ -162,7 +163,7 @@ class Recording:
         following = asyncio.create_task(file.follow())
         written = asyncio.Event()
         following.add_done_callback(lambda _: written.set())
-        await waiting.any_of(session.all_started, session.ended, timeout=1)
+        await waiting.any_of(session.all_started, session.ended, timeout=SOURCES_START)
         duration = scalars.show_duration(self._job.config.duration_ms / 1000)
         self._enter(Phase.RECORDING, "Recording", f"recording for {duration}")
         # The session's duration bounds the first wait, and the file's patience the second.
