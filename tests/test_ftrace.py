@@ -7,6 +7,7 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import pytest
@@ -206,6 +207,20 @@ async def test_killed_probes_stop_tracing_at_once_and_the_next_clean_up(probes, 
     daemons.start("probes", PERFETTO_PRODUCER_SOCK_NAME=daemons.node_socket("nowhere"))
     await until(lambda: not own & kernel.instances())
     consumer.ended.cancel()
+
+
+def test_an_instance_closes_while_other_probes_sweep():
+    def sweep(instance):
+        while instance.path.exists():
+            tracefs.remove_abandoned()
+
+    for _ in range(10):
+        instance = tracefs.Instance()
+        sweeper = threading.Thread(target=sweep, args=[instance], daemon=True)
+        sweeper.start()
+        instance.close()
+        sweeper.join()
+        assert instance.path not in kernel.instances()
 
 
 async def test_terminated_probes_remove_their_instances(probes, host):

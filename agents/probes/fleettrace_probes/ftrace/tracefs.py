@@ -19,6 +19,8 @@ _FSOPEN, _FSCONFIG, _FSMOUNT = 430, 431, 432
 _CLOEXEC = 1
 _CREATE = 6
 _ATTEMPTS = 3
+_SWEPT = (errno.ENOENT, errno.ENODEV)
+"""Probes of another node on this kernel can sweep an instance away while it is not open."""
 
 
 class TracefsError(Exception):
@@ -114,8 +116,11 @@ class Instance:
         for fd in (*self.pipes.values(), self._keeper):
             os.close(fd)
         self.pipes.clear()
-        with contextlib.suppress(FileNotFoundError):
+        try:
             self.path.rmdir()
+        except OSError as error:
+            if error.errno not in _SWEPT:
+                raise
 
     def _create(self) -> int:
         for _ in range(_ATTEMPTS):
@@ -124,8 +129,7 @@ class Instance:
             try:
                 return os.open(self.path / "free_buffer", os.O_WRONLY | os.O_CLOEXEC)
             except OSError as error:
-                # Probes of another node on this kernel can sweep it away before it is open.
-                if error.errno not in (errno.ENOENT, errno.ENODEV):
+                if error.errno not in _SWEPT:
                     self.path.rmdir()
                     raise
         raise TracefsError("tracefs instances vanish as soon as they are made")
