@@ -10,7 +10,8 @@ from e2e.sessions import get, kubectl, operators, own_pods
 
 pytestmark = [pytest.mark.soak, pytest.mark.timeout(3000)]
 
-WARM_UP, SESSIONS = 20, 200
+# As many exist at once as in the warm-up, or the allocator's high-water mark would pass for a leak.
+AT_ONCE, SESSIONS = 20, 200
 
 # A container's first process is the oldest of its mount namespace.
 MEASURE = """
@@ -31,7 +32,8 @@ print(json.dumps({
 """
 
 
-def run_sessions(namespace, names):
+def run_sessions(namespace, first):
+    names = [f"{it:03}" for it in range(first, first + AT_ONCE)]
     spec = {"duration": "1s", "presets": ["system", "scheduling"], "ttlAfterFinished": "1h"}
     kind = {"apiVersion": "fleettrace.dev/v1alpha1", "kind": "TraceSession", "spec": spec}
     manifests = (json.dumps(kind | {"metadata": {"name": f"s-{it}"}}) for it in names)
@@ -61,9 +63,10 @@ def footprints():
 
 
 def test_sessions_leave_no_pod_instance_descriptor_or_memory(namespace):
-    run_sessions(namespace, [f"warm-{it:03}" for it in range(WARM_UP)])
+    run_sessions(namespace, SESSIONS)
     before = footprints()
-    run_sessions(namespace, [f"{it:03}" for it in range(SESSIONS)])
+    for first in range(0, SESSIONS, AT_ONCE):
+        run_sessions(namespace, first)
 
     def settled():
         after = footprints()
