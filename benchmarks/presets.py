@@ -5,6 +5,7 @@ import sys
 import time
 import zlib
 from functools import partial
+from pathlib import Path
 
 from benchmarks.measuring import MB, medians, scratch_daemons
 from tests.support import kernel
@@ -75,6 +76,7 @@ async def _once(preset: str) -> dict[str, float]:
 
 
 def main() -> None:
+    print(f"this machine has {len(list(Path('/proc').glob('[0-9]*')))} processes")
     for preset in _WORKLOADS:
         found = medians(partial(lambda it: asyncio.run(_once(it)), preset), REPEATS)
         print(f"{preset}:", ", ".join(f"{name} {it:.1f}" for name, it in found.items()), flush=True)

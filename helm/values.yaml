@@ -57,7 +57,7 @@ operator:
   podLabels: {}
   serviceAccountAnnotations: {}
   resources:
-    requests: {cpu: 20m, memory: 128Mi}
+    requests: {cpu: 20m, memory: 160Mi}
     limits: {memory: 512Mi}
   nodeSelector: {}
   affinity: {}
@@ -77,7 +77,7 @@ agents:
   relay:
     queueMiB: 32  # For each session, the data that is kept until its host acknowledges it.
     resources:
-      requests: {cpu: 10m, memory: 48Mi}
+      requests: {cpu: 10m, memory: 64Mi}
       limits: {memory: 256Mi}
   probes:
     recordArguments: false  # Command lines often carry secrets.
