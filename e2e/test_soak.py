@@ -1,12 +1,14 @@
 """`make soak`: 200 sessions leave nothing behind."""
 
 import json
+import time
 
 import pytest
 
 from e2e.cluster.chart import NAMESPACE
 from e2e.cluster.commands import wait_for
 from e2e.sessions import get, kubectl, operators, own_pods
+from fleettrace_operator import memory
 
 pytestmark = [pytest.mark.soak, pytest.mark.timeout(3000)]
 
@@ -50,6 +52,7 @@ def run_sessions(namespace, first):
 
 
 def footprints():
+    time.sleep(2 * memory.PACE)
     agents = [(pod, name) for pod in own_pods("standing-agent") for name in ("relay", "probes")]
     return {
         (pod["metadata"]["name"], name): json.loads(
@@ -67,15 +70,12 @@ def test_sessions_leave_no_pod_instance_descriptor_or_memory(namespace):
     before = footprints()
     for first in range(0, SESSIONS, AT_ONCE):
         run_sessions(namespace, first)
-
-    def settled():
-        after = footprints()
-        return all(after[it]["descriptors"] <= before[it]["descriptors"] for it in before) and after
-
-    after = wait_for("idle connections to close", settled)
+    after = footprints()
     for key, now in after.items():
         print(*key, before[key], now)
+    for key, now in after.items():
         assert now["instances"] == 0
+        assert now["descriptors"] <= before[key]["descriptors"]
         assert now["kib"] - before[key]["kib"] < 10 << 10
     pods = own_pods("standing-agent") + operators()
     assert {it["restartCount"] for pod in pods for it in pod["status"]["containerStatuses"]} == {0}

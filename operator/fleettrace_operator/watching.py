@@ -14,7 +14,7 @@ from fleettrace.api.base import GROUP, PLURAL, VERSION
 from fleettrace.api.status import Phase
 from fleettrace.control.client import ControlClient
 from fleettrace.control.routes import OUTSIDE
-from fleettrace_operator import metrics, pods
+from fleettrace_operator import memory, metrics, pods
 from fleettrace_operator.certificates import Certificates
 from fleettrace_operator.fleet import Fleet
 from fleettrace_operator.kube import Kube
@@ -44,6 +44,7 @@ class Watcher:
         self._nodes = Workqueue(routing.reconcile_node, longest_retry=3)
         self._on_demand = Workqueue(routing.reconcile_on_demand, longest_retry=15)
         self._rolling = Workqueue(routing.replace_agents, longest_retry=15)
+        self._memory = Workqueue(memory.give_back, longest_retry=15)
         for phase in Phase:
             metrics.SESSIONS.labels(phase).set_function(partial(self._count, phase))
 
@@ -51,7 +52,7 @@ class Watcher:
         return sum(it.status.phase is phase for it in self._fleet.sessions.values())
 
     def _close(self) -> None:
-        for queue in (self._sessions, self._nodes, self._on_demand, self._rolling):
+        for queue in (self._sessions, self._nodes, self._on_demand, self._rolling, self._memory):
             queue.close()
         self._reconciler.close()
 
@@ -103,6 +104,7 @@ class Watcher:
             uid = event["object"]["metadata"]["uid"]
             if event["type"] == "DELETED":
                 self._fleet.sessions.pop(uid, None)
+                self._memory.poke("the heap")
             self._sessions.poke(uid)
 
         @kopf.on.event("v1", "pods", registry=registry)
@@ -115,6 +117,7 @@ class Watcher:
     def _poke_for(self, pod: HostPod | AgentPod) -> None:
         if isinstance(pod, HostPod):
             self._sessions.poke(pod.job.session.uid)
+            self._memory.poke("the heap")
         for node in [*pod.job.cluster_nodes, OUTSIDE] if isinstance(pod, HostPod) else [pod.node]:
             self._nodes.poke(node)
         self._on_demand.poke(self._settings.on_demand_name)
