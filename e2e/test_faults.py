@@ -10,8 +10,8 @@ import pytest
 from e2e.cluster.chart import NAMESPACE
 from e2e.cluster.commands import wait_for
 from e2e.sessions import LABEL, PICKED, get, kubectl, operators, own_pods, run_app
-from tests.support import counting, trace_processor, traces
-from tests.support.clients import numbers_in
+from tests.support import counting, traces
+from tests.support.clients import numbers_in, unbroken
 
 LABELS = {"app": "counting"}
 COUNTED = {
@@ -49,14 +49,6 @@ def counted(apply, namespace, nodes):
 
 def sent(namespace, pod="counting"):
     return int(wait_for("its count", lambda: kubectl("logs", "-n", namespace, pod)))
-
-
-def unbroken(content):
-    with trace_processor.opened(content) as trace:
-        assert trace.faults() == {}
-    numbers = numbers_in(content)
-    assert numbers == list(range(len(numbers)))
-    return len(numbers)
 
 
 def leader():

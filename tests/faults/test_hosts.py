@@ -14,7 +14,7 @@ from fleettrace.stores import parts
 from fleettrace.stores.folders import Folder
 from tests.support import buckets, trace_processor
 from tests.support.apps import counting
-from tests.support.clients import numbers_in, until
+from tests.support.clients import numbers_in, unbroken, until
 from tests.support.counting import SOURCE
 from tests.support.daemons import ahead, as_root
 from tests.support.hosts import HostProcess, problems
@@ -37,14 +37,6 @@ async def begin(daemons, tmp_path, app=(), spec=SPEC, **options):
     sent = counting(daemons, "a", *app)
     await host.reaches(lambda it: it.received_bytes)
     return host, sent
-
-
-def unbroken(content):
-    with trace_processor.opened(content) as trace:
-        assert trace.faults() == {}
-    numbers = numbers_in(content)
-    assert numbers == list(range(len(numbers)))
-    return len(numbers)
 
 
 async def test_a_killed_hosts_file_is_cut_back_and_stored(daemons, tmp_path):

@@ -13,7 +13,7 @@ from fleettrace.shm import chunks
 from fleettrace.wire import consumer_pb2, producer_pb2
 from fleettrace.wire.frame_pb2 import Empty
 from fleettrace_host import encoding
-from tests.support import traces
+from tests.support import trace_processor, traces
 
 
 async def until(check, timeout=30):
@@ -193,3 +193,11 @@ class RawProducer:
 
     async def sync(self):
         await self.port.call("Sync", Empty(), Empty)
+
+
+def unbroken(content):
+    with trace_processor.opened(content) as trace:
+        assert trace.faults() == {}
+    numbers = numbers_in(content)
+    assert numbers == list(range(len(numbers)))
+    return len(numbers)
