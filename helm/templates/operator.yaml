@@ -49,17 +49,6 @@ spec:
     {{- $_ := set $pod.metadata.annotations "checksum/settings" (sha256sum $settings) }}
     {{- toYaml $pod | nindent 4 }}
 
-{{- /* The stores, each with the directory at which pods mount its Secret. */}}
-{{- define "fleettrace.stores" -}}
-{{- $stores := deepCopy .Values.stores }}
-{{- range $key, $store := $stores }}
-{{- if $store.secretName }}
-{{- $_ := set $store "secretDirectory" (printf "/etc/fleettrace-stores/%s" $key) }}
-{{- end }}
-{{- end }}
-{{- toJson $stores }}
-{{- end }}
-
 {{- define "fleettrace.bareOperatorPod" -}}
 {{- $name := include "fleettrace.name" . }}
 {{- $stores := include "fleettrace.stores" . | fromJson }}

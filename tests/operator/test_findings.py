@@ -11,7 +11,7 @@ from fleettrace.plan.limits import Limits
 from fleettrace.plan.optional_presets import ANNOTATION
 from fleettrace.report import TERMINATION_MESSAGE_SIZE, Progress
 from fleettrace.stores.folders import Folder
-from fleettrace_operator.session import status_updates
+from fleettrace_operator.session import status_builder
 from fleettrace_operator.state.host import HostPod
 from tests.cli import summaries
 from tests.operator.bodies import DONE, SETTINGS, T0, session
@@ -31,9 +31,9 @@ def statuses(*progresses):
     """Return the last status after these, and the messages of the Events about findings."""
     current, told = session("Recording"), []
     for progress in progresses:
-        new = status_updates.from_progress(current, progress, None, T0)
-        assert status_updates.is_news(current.status, new) == (new != current.status)
-        events = status_updates.events(current.status, new)
+        new = status_builder.from_progress(current, progress, None, T0)
+        assert status_builder.is_news(current.status, new) == (new != current.status)
+        events = status_builder.events(current.status, new)
         told += [it.message for it in events if it.reason == "Finding"]
         current = dataclasses.replace(current, status=new)
     return current.status, told

@@ -7,7 +7,7 @@ import pytest
 
 from fleettrace.api.status import Artifact, Problem, Status
 from fleettrace.report import Progress
-from fleettrace_operator.session import status_updates
+from fleettrace_operator.session import status_builder
 from fleettrace_operator.session.phases import Action, decide
 from fleettrace_operator.state.host import HostPod
 from tests.operator.bodies import (
@@ -114,7 +114,7 @@ def test_the_hosts_result_becomes_the_status_and_its_events():
     status = step("Recording", FINISHED, after=5).status
     assert (status.nodes.summary, status.size, status.artifacts) == ("2/3", "2Ki", DONE.artifacts)
     assert conditions(status) == {"Complete": "Uploaded", "Degraded": "NodeUnreachable"}
-    events = [(it.type, it.reason) for it in status_updates.events(Status(), status)]
+    events = [(it.type, it.reason) for it in status_builder.events(Status(), status)]
     assert events == [("Normal", "Uploaded"), ("Warning", "Degraded")]
 
 
@@ -142,4 +142,4 @@ def test_the_largest_status_stays_small_and_figures_alone_are_no_news():
     assert Progress.model_validate_json(said.termination_message()).abridged
     for change, is_news in (({"recorded": 7}, False), ({"reason": "DiskFull"}, True)):
         new = step("Recording", RUNNING, said.model_copy(update=change)).status
-        assert (new != old, status_updates.is_news(old, new)) == (True, is_news)
+        assert (new != old, status_builder.is_news(old, new)) == (True, is_news)

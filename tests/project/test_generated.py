@@ -6,9 +6,9 @@ from fleettrace import __version__, configs
 from fleettrace.messages import TraceConfig
 from fleettrace.plan.config import Limits
 from fleettrace.plan.job import Timeouts
+from fleettrace_host.ports.clock_sync_port import RelayPort
 from fleettrace_host.ports.consumer_port import ConsumerPort
 from fleettrace_host.ports.producer_port import ProducerPort
-from fleettrace_host.ports.relay_port import RelayPort
 from tools.generate import ROOT, generated
 
 

@@ -13,9 +13,9 @@ from fleettrace.shm import chunks
 from fleettrace.wire import consumer_pb2, frame_pb2, producer_pb2, relay_pb2
 from fleettrace.wire.producer_pb2 import Commit
 from fleettrace_host.ports import service_state
+from fleettrace_host.ports.clock_sync_port import RelayPort
 from fleettrace_host.ports.consumer_port import ConsumerPort
 from fleettrace_host.ports.producer_port import ProducerPort
-from fleettrace_host.ports.relay_port import RelayPort
 from fleettrace_host.ports.session_handles import SessionHandles
 from fleettrace_host.service.service import Service
 from tests.support.clients import chunk, config, numbered, triggered

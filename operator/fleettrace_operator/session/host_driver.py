@@ -17,7 +17,7 @@ from fleettrace_operator.credentials.certificates import Certificates
 from fleettrace_operator.kube import sessions
 from fleettrace_operator.kube.client import ApiError, Kube
 from fleettrace_operator.kube.resources import PODS
-from fleettrace_operator.session import absent_nodes, host_pod, salvage, status_updates
+from fleettrace_operator.session import absent_nodes, host_pod, salvage, status_builder
 from fleettrace_operator.session.phases import Action, decide
 from fleettrace_operator.session.planner import Planner
 from fleettrace_operator.settings import Settings
@@ -79,7 +79,7 @@ class HostDriver:
             if refusal := absent_nodes.all_refused(host.job):
                 await fail(subject, "AgentRefused", refusal)
                 return None
-        if host and not phase.finished and not status_updates.is_salvaging(session.status):
+        if host and not phase.finished and not status_builder.is_salvaging(session.status):
             said = host.result or await self._poll_host(session, host)
             if said and said.abridged:
                 folder = await self.planner.folder(session, subject.number)
@@ -184,4 +184,4 @@ class HostDriver:
 
 async def fail(subject: Subject, reason: str, message: str) -> None:
     failure = Progress(phase=Phase.FAILED, reason=reason, message=message)
-    await subject.write(status_updates.from_progress(subject.session, failure, None, status.now()))
+    await subject.write(status_builder.from_progress(subject.session, failure, None, status.now()))

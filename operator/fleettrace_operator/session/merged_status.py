@@ -19,8 +19,8 @@ from fleettrace.api.status import (
     Status,
 )
 from fleettrace.report import Progress
-from fleettrace_operator.session import status_updates
-from fleettrace_operator.session.status_updates import ROUTINE_REASONS, reason_of
+from fleettrace_operator.session import status_builder
+from fleettrace_operator.session.status_builder import ROUTINE_REASONS, reason_of
 from fleettrace_operator.state.session import Session
 
 
@@ -80,7 +80,7 @@ def progress(
         for number, status in own.items()
     }
     problems = merged_report.problems(of_nodes, failures(hosts))
-    unlisted = sum(status_updates.problem_count(it) - len(it.nodes.problems) for it in own.values())
+    unlisted = sum(status_builder.problem_count(it) - len(it.nodes.problems) for it in own.values())
     if phase is Phase.FAILED:
         first = next(it.failure for it in hosts if it.failure)
         reason, message = first.reason, f"every host failed; the first because {first.message}"
@@ -103,7 +103,7 @@ def progress(
 
 
 def status(session: Session, hosts: list[HostStatus], said: Progress, now: datetime) -> Status:
-    new = status_updates.from_progress(session, said, None, now)
+    new = status_builder.from_progress(session, said, None, now)
     new.hosts = hosts
     new.host_pod = next((it.pod for it in hosts if it.pod), None)
     new.nodes.selected = sum(it.nodes for it in hosts)

@@ -20,7 +20,7 @@ from datetime import datetime, timedelta
 from fleettrace import cures
 from fleettrace.api.status import Phase, Problem, Status
 from fleettrace.report import Progress
-from fleettrace_operator.session import status_updates
+from fleettrace_operator.session import status_builder
 from fleettrace_operator.state.host import HOST_FAILED, HostPod
 from fleettrace_operator.state.session import Session
 
@@ -58,18 +58,18 @@ def decide(
 
     def enter(phase: Phase, reason: str, message: str) -> Status:
         said = Progress(phase=phase, reason=reason, message=message)
-        return status_updates.from_progress(session, said, host, now, from_host=False)
+        return status_builder.from_progress(session, said, host, now, from_host=False)
 
     if status.phase.finished:
         return _clean_up(session, host, now)
-    if status_updates.is_salvaging(status):
+    if status_builder.is_salvaging(status):
         return Step(status, Action.SALVAGE)
     if loss := _loss(status, host, progress, now):
-        return Step(status_updates.salvaging(session, loss, host, now))
+        return Step(status_builder.salvaging(session, loss, host, now))
     if host and progress:
         stop = Action.STOP_HOST if session.stop and host.live else None
         period = _POLL_PERIODS.get(Phase.UPLOADING if stop else progress.phase)
-        return Step(status_updates.from_progress(session, progress, host, now), stop, period)
+        return Step(status_builder.from_progress(session, progress, host, now), stop, period)
     has_run = host is not None and (host.running or host.crash is not None)
     if session.stop and not has_run and status.phase in (Phase.PENDING, Phase.STARTING):
         return Step(
@@ -116,7 +116,7 @@ def _loss(
 
 
 def _clean_up(session: Session, host: HostPod | None, now: datetime) -> Step:
-    status = status_updates.for_current_generation(session)
+    status = status_builder.for_current_generation(session)
     if host and not host.deleting and not host.gone:
         return Step(status, Action.DELETE_HOST)
     left = session.ttl - (now - (status.completion_time or now)).total_seconds()

@@ -1,33 +1,23 @@
-"""Reconciling one session: its hosts are taken a step further, and its status is written."""
+"""Reconciling one session, which means taking each of its hosts one step further."""
 
-import logging
-import math
-import time
 from collections.abc import Callable
 from functools import partial
 
-from fleettrace.api import status
-from fleettrace.api.status import Phase, Status
+from fleettrace.api.status import Phase
 from fleettrace.control.client import ControlClient
 from fleettrace.plan import shares
 from fleettrace.plan.job import Job
-from fleettrace_operator import downloads, metrics
 from fleettrace_operator.credentials.certificates import Certificates
 from fleettrace_operator.kube import sessions
 from fleettrace_operator.kube.client import ApiError, Kube
-from fleettrace_operator.session import status_updates
 from fleettrace_operator.session.concurrency import Concurrency
 from fleettrace_operator.session.host_driver import HostDriver, Subject
 from fleettrace_operator.session.several_hosts import SeveralHosts
+from fleettrace_operator.session.status_writer import StatusWriter
 from fleettrace_operator.settings import Settings
 from fleettrace_operator.state.cache import Cache
 from fleettrace_operator.state.host import HostPod
 from fleettrace_operator.state.session import Session
-
-log = logging.getLogger(__name__)
-
-_FIGURES_PACE = 3.0
-"""The seconds between status writes that only count nodes or losses anew."""
 
 
 class Reconciler:
@@ -49,7 +39,7 @@ class Reconciler:
         self._driver = HostDriver(cache, kube, control, certificates, settings, on_missing)
         self._new_several = partial(SeveralHosts, self._driver, control, certificates, settings)
         self._several: dict[str, SeveralHosts] = {}
-        self._written: dict[str, float] = {}
+        self._writer = StatusWriter(kube, settings)
 
     async def reconcile(self, uid: str) -> float | None:
         """Returns the seconds until it should run again by itself, or None."""
@@ -58,7 +48,7 @@ class Reconciler:
             self._cache.release_hosts(uid)
             self._several.pop(uid, None)
         if not (hosts := self._cache.hosts_of(uid)):
-            self._written.pop(uid, None)
+            self._writer.forget(uid)
             self._driver.forget(uid)
         if session is None:
             delays = [await self._driver.end_orphan(it) for it in hosts]
@@ -74,7 +64,8 @@ class Reconciler:
             return 1.0
 
     async def _advance(self, session: Session, hosts: list[HostPod]) -> float | None:
-        write, uid, phase = partial(self._write, session), session.id.uid, session.status.phase
+        uid, phase = session.id.uid, session.status.phase
+        write = partial(self._writer.write, session)
         if session.status.hosts and not phase.finished:
             if uid not in self._several:
                 self._several[uid] = self._new_several(session)
@@ -91,24 +82,6 @@ class Reconciler:
         spec = await planner.spec(session)
         job = await planner.whole_job(session, spec)
         if hosts := shares.divide(job, spec.hosts, self._settings.limits):
-            await self._write(session, session.status.model_copy(update={"hosts": hosts}))
+            await self._writer.write(session, session.status.model_copy(update={"hosts": hosts}))
             return None
         return job
-
-    async def _write(self, session: Session, new: Status) -> None:
-        is_due = time.monotonic() > self._written.get(session.id.uid, -math.inf) + _FIGURES_PACE
-        if new == session.status or not (is_due or status_updates.is_news(session.status, new)):
-            return
-        if new.host_pod:
-            new.download = new.download or downloads.grant(session.id, self._settings)
-        stored = await sessions.set_status(self._kube, session, new)
-        self._written[session.id.uid] = time.monotonic()
-        if new.phase.finished and not session.status.phase.finished:
-            metrics.FINISHED.labels(new.phase, str(bool(new.nodes.problems)).lower()).inc()
-        for event in status_updates.events(session.status, stored):
-            name = f"{session.id.namespace}/{session.id.name}"
-            log.info("%s: %s: %s", name, *event[1:], extra={"session": name})
-            try:
-                await sessions.post_event(self._kube, session.id, event, status.now())
-            except ApiError as error:
-                log.warning("cannot post an Event: %s", error)

@@ -10,7 +10,7 @@ from fleettrace.plan.job import Timeouts
 from fleettrace.report import Progress
 from fleettrace.stores import parts
 from fleettrace.stores.folders import Folder, StoreError
-from fleettrace_operator.session import status_updates
+from fleettrace_operator.session import status_builder
 from fleettrace_operator.state.host import HostPod
 from fleettrace_operator.state.session import Session
 
@@ -25,17 +25,17 @@ async def attempt(
     loss, trouble = session.status.nodes.problems[0], ""
     try:
         if outcome := await parts.salvage(folder(), loss):
-            return status_updates.from_progress(session, outcome, host, status.now())
+            return status_builder.from_progress(session, outcome, host, status.now())
     except (StoreError, ValueError) as error:
         trouble = f"; the store fails: {error}"
         if is_worth_a_retry(error, session, timeouts):
-            return status_updates.salvaging(session, loss, host, status.now(), trouble)
+            return status_builder.salvaging(session, loss, host, status.now(), trouble)
     failure = Progress(phase=Phase.FAILED, reason=loss.reason, message=loss.message + trouble)
-    return status_updates.from_progress(session, failure, host, status.now(), from_host=False)
+    return status_builder.from_progress(session, failure, host, status.now(), from_host=False)
 
 
 def is_worth_a_retry(error: Exception, session: Session, timeouts: Timeouts) -> bool:
-    began = status_updates.ended_recording(session.status) or status.now()
+    began = status_builder.ended_recording(session.status) or status.now()
     timeout = timedelta(seconds=scalars.seconds(timeouts.upload))
     return isinstance(error, StoreError) and status.now() < began + timeout
 

@@ -33,7 +33,7 @@ from fleettrace.stores.folders import REPORT, Folder, StoreError
 from fleettrace_operator.credentials.certificates import Certificates
 from fleettrace_operator.session import merged_files, merged_status, salvage
 from fleettrace_operator.session.host_driver import STORE_RETRY, HostDriver, Subject, fail
-from fleettrace_operator.session.status_updates import reason_of
+from fleettrace_operator.session.status_builder import reason_of
 from fleettrace_operator.settings import Settings
 from fleettrace_operator.state.host import HostPod
 from fleettrace_operator.state.session import Session

@@ -2,7 +2,7 @@
 
 endpoints.py           Listens on sockets, and chooses the ports that each one offers.
 producer_port.py       Receives a producer's chunks, data sources and answers.
-relay_port.py          Receives a relay's system information and clock measurements.
+clock_sync_port.py     Receives a relay's system information and clock measurements.
 consumer_port.py       Lets a consumer start, stop, read and clone a session.
 session_handles.py     Keeps consumers' sessions and their files, attached or detached.
 observable_events.py   Sends the replies of ObserveEvents.

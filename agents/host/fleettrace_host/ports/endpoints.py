@@ -11,9 +11,9 @@ from fleettrace import producer
 from fleettrace.ipc import link_port, producer_port, relay_port, sockets
 from fleettrace.ipc.channels import Channel, SocketChannel
 from fleettrace.ipc.server import Peer, PortFactory, Server
+from fleettrace_host.ports.clock_sync_port import RelayPort
 from fleettrace_host.ports.consumer_port import ConsumerPort
 from fleettrace_host.ports.producer_port import ProducerPort
-from fleettrace_host.ports.relay_port import RelayPort
 from fleettrace_host.ports.session_handles import SessionHandles
 from fleettrace_host.service.service import Service
 

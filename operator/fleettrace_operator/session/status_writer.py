@@ -1,0 +1,47 @@
+"""Writing a session's status to the API server, with an Event for each change that matters."""
+
+import logging
+import math
+import time
+
+from fleettrace.api import status
+from fleettrace.api.status import Status
+from fleettrace_operator import downloads, metrics
+from fleettrace_operator.kube import sessions
+from fleettrace_operator.kube.client import ApiError, Kube
+from fleettrace_operator.session import status_builder
+from fleettrace_operator.settings import Settings
+from fleettrace_operator.state.session import Session
+
+log = logging.getLogger(__name__)
+
+_FIGURES_PACE = 3.0
+"""The seconds between status writes that only count nodes or losses anew."""
+
+
+class StatusWriter:
+    def __init__(self, kube: Kube, settings: Settings) -> None:
+        self._kube = kube
+        self._settings = settings
+        self._written: dict[str, float] = {}
+
+    def forget(self, uid: str) -> None:
+        self._written.pop(uid, None)
+
+    async def write(self, session: Session, new: Status) -> None:
+        is_due = time.monotonic() > self._written.get(session.id.uid, -math.inf) + _FIGURES_PACE
+        if new == session.status or not (is_due or status_builder.is_news(session.status, new)):
+            return
+        if new.host_pod:
+            new.download = new.download or downloads.grant(session.id, self._settings)
+        stored = await sessions.set_status(self._kube, session, new)
+        self._written[session.id.uid] = time.monotonic()
+        if new.phase.finished and not session.status.phase.finished:
+            metrics.FINISHED.labels(new.phase, str(bool(new.nodes.problems)).lower()).inc()
+        for event in status_builder.events(session.status, stored):
+            name = f"{session.id.namespace}/{session.id.name}"
+            log.info("%s: %s: %s", name, *event[1:], extra={"session": name})
+            try:
+                await sessions.post_event(self._kube, session.id, event, status.now())
+            except ApiError as error:
+                log.warning("cannot post an Event: %s", error)
