@@ -26,7 +26,7 @@ from fleettrace.messages import DataSourceConfig, TracePacket
 from fleettrace_relay import api
 from fleettrace_relay.machine import Machine
 from fleettrace_relay.producer_port import Producer
-from fleettrace_relay.routing import Routing
+from fleettrace_relay.route_table import RouteTable
 
 SOURCE = "test.simulated"
 FIRST_PORT = 21000
@@ -64,7 +64,7 @@ async def _serve(numbers: range, directory: Path, address: str, terminating: asy
         for number in numbers:
             name = node_name(number)
             node = Machine(Peer(1, 0, f"boot/{name}", name), machine.system_info(name))
-            routing = stack.enter_context(contextlib.closing(Routing()))
+            routing = stack.enter_context(contextlib.closing(RouteTable()))
             routing.add(node)
             near, far = map(SocketChannel, socket.socketpair())
             Server(near, {producer_port.SERVICE: partial(Producer, node)})

@@ -5,14 +5,15 @@ Each part imports only the parts below it:
     main.py             `fleettrace relay`, in place of Perfetto's `traced_relay`.
     gateway/            `fleettrace gateway`, a relay for machines outside the cluster.
     api.py              The control API, through which the operator sets routes.
-    routing.py          Keeps the routes, each of which names a host, until they expire.
+    route_table.py      Keeps the routes, each of which names a host, until they expire.
     machine.py          Keeps one machine's producers, and a Host for each route.
     host.py             Connects to one host, measures clocks, and starts forwarders.
     forwarder.py        Passes one producer's chunks to one host, and commands back.
     overflow.py         Drops and counts chunks when the queue to a host is full.
-    host_transport.py   Carries the bytes to one host, and reconnects.
+    host_connection.py  Dials one host, and dials again when the link is cut.
     producer_port.py    Receives a producer's chunks, and picks the forwarder for each.
     metrics.py          Defines the Prometheus metrics.
 
-A chunk passes through producer_port.py, forwarder.py and host_transport.py.
+A chunk passes through producer_port.py and forwarder.py. The library's ipc/link.py then queues it,
+and carries it to the host.
 """

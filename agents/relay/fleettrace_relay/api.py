@@ -4,10 +4,10 @@ from aiohttp import web
 
 from fleettrace import control
 from fleettrace.control.routes import MAX_ROUTES, Route
-from fleettrace_relay.routing import Routing
+from fleettrace_relay.route_table import RouteTable
 
 
-def handlers(routing: Routing) -> list[web.RouteDef]:
+def handlers(routing: RouteTable) -> list[web.RouteDef]:
     async def show(_: web.Request) -> web.Response:
         listed = [route.to_json(secrets=False) for route in routing.routes.values()]
         machines = [

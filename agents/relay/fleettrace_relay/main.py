@@ -17,10 +17,10 @@ from fleettrace.control import monitoring, server
 from fleettrace.ipc import addresses, producer_port, sockets
 from fleettrace.ipc.server import Server
 from fleettrace_relay import api
-from fleettrace_relay.host_transport import DEFAULT_QUEUE
+from fleettrace_relay.host_connection import DEFAULT_QUEUE
 from fleettrace_relay.machine import Machine
 from fleettrace_relay.producer_port import Producer
-from fleettrace_relay.routing import Routing
+from fleettrace_relay.route_table import RouteTable
 
 log = logging.getLogger(__name__)
 
@@ -68,7 +68,7 @@ def main(argv: list[str]) -> int:
             if args.set_socket_permissions:
                 sockets.set_permissions(name, *args.set_socket_permissions)
             routing = stack.enter_context(
-                contextlib.closing(Routing(fixed_host, int(args.queue_size * 2**20)))
+                contextlib.closing(RouteTable(fixed_host, int(args.queue_size * 2**20)))
             )
             routing.add(own)
             if args.control:

@@ -9,7 +9,7 @@ from collections import OrderedDict
 from fleettrace.shm import chunks
 from fleettrace.wire.producer_pb2 import Commit
 from fleettrace_relay import metrics
-from fleettrace_relay.host_transport import QUIET_RESERVE, HostTransport
+from fleettrace_relay.host_connection import QUIET_RESERVE, HostConnection
 
 _QUIET_SHARE = 1 << 20
 _MAX_GAPS = 4096
@@ -20,8 +20,8 @@ _MAX_SCRAPED = 8192
 class Overflow:
     """Decides what one producer may queue for one host, and keeps the counts of what it may not."""
 
-    def __init__(self, transport: HostTransport) -> None:
-        self._transport = transport
+    def __init__(self, connection: HostConnection) -> None:
+        self._connection = connection
         self._queued = 0
         """Bytes sent since the queue to the host was last short."""
         self._unreported = Commit()
@@ -30,11 +30,11 @@ class Overflow:
         """The ids of complete chunks that were scraped before their commit, and so come twice."""
 
     def admit(self, size: int) -> bool:
-        backlog = self._transport.backlog
+        backlog = self._connection.backlog
         if backlog < _QUIET_SHARE:
             self._queued = 0
         reserve = QUIET_RESERVE if self._queued < _QUIET_SHARE else 0
-        if backlog > self._transport.queue + reserve:
+        if backlog > self._connection.queue + reserve:
             return False
         self._queued += size
         return True

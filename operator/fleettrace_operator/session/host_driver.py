@@ -1,4 +1,4 @@
-"""Taking one host a step further: gather what can be seen, ask `phases.decide`, and act on it."""
+"""Taking one host a step further: see what there is, ask `next_step.decide`, and act on that."""
 
 import contextlib
 import logging
@@ -17,8 +17,8 @@ from fleettrace_operator.credentials.certificates import Certificates
 from fleettrace_operator.kube import sessions
 from fleettrace_operator.kube.client import ApiError, Kube
 from fleettrace_operator.kube.resources import PODS
-from fleettrace_operator.session import absent_nodes, host_pod, salvage, status_builder
-from fleettrace_operator.session.phases import Action, decide
+from fleettrace_operator.session import absent_nodes, host_manifest, salvage, status_builder
+from fleettrace_operator.session.next_step import Action, decide
 from fleettrace_operator.session.planner import Planner
 from fleettrace_operator.settings import Settings
 from fleettrace_operator.state import pods
@@ -121,7 +121,7 @@ class HostDriver:
         if not (noted := await self._absent.while_starting(host.job)):
             return host
         try:
-            packed = host_pod.packed(noted)
+            packed = host_manifest.packed(noted)
         except SpecError:
             return host  # With no room for the causes, the host waits for timeouts.nodeStart.
         body = await self._kube.annotate(PODS, host.name, {pods.JOB_ANNOTATION: packed})
@@ -149,7 +149,7 @@ class HostDriver:
     async def _create_host(self, subject: Subject) -> None:
         try:
             if job := await subject.plan():
-                pod = await self._kube.save(PODS, host_pod.manifest(job, self._settings))
+                pod = await self._kube.save(PODS, host_manifest.manifest(job, self._settings))
                 await self._create_secret(HostPod.read(pod))
         except SpecError as error:
             await fail(subject, error.reason, str(error))

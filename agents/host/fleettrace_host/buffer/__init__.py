@@ -10,6 +10,6 @@ The files are listed in the order in which data passes through them:
     buffer.py         Keeps batches, up to the size that the config gives.
     rings.py          Chooses the batch that a full buffer drops.
 
-remote_flows.py makes the extra packets that join flows between machines, and
-clock_snapshots.py reads the clocks that producers define.
+remote_flows.py makes the extra packets that join flows between machines, clock_snapshots.py reads
+the clocks that producers define, and ftrace_start.py finds where a ring's kernel events begin.
 """

@@ -7,6 +7,9 @@ recording.py        Takes one Job from start to finish.
 node_readiness.py   Waits until the nodes can record.
 node_reports.py     Builds each node's entry in report.json, and finds its problems.
 cluster_tracks.py   Writes Kubernetes' events into the trace.
+peers.py            Starts with the session's other hosts, and passes triggers to them.
+shared_clock.py     Keeps one clock with those hosts.
+profiles.py         Limits each node's profiler to the session's pods.
 triggers.py         Acts on the triggers in the TraceSession's spec.
 snapshots.py        Writes and uploads snapshots of a ring.
 checkpoints.py      Saves progress, so that a host that is killed loses little.

@@ -17,13 +17,13 @@ from fleettrace.ipc.server import Peer, Port, Server
 from fleettrace.wire.relay_pb2 import SystemInfo
 from fleettrace_relay.machine import Machine
 from fleettrace_relay.producer_port import Producer
-from fleettrace_relay.routing import Routing
+from fleettrace_relay.route_table import RouteTable
 
 log = logging.getLogger(__name__)
 
 
 class ExternalMachines:
-    def __init__(self, names: Collection[str], routing: Routing) -> None:
+    def __init__(self, names: Collection[str], routing: RouteTable) -> None:
         self._names = names
         self._routing = routing
         self._machines: weakref.WeakValueDictionary[tuple[str, str], Machine] = (
@@ -68,7 +68,7 @@ class ExternalMachines:
 class _Relay(relay_port.RelayPort):
     """An external machine is routed from when its clocks are known until its relay disconnects."""
 
-    def __init__(self, machine: Machine, routing: Routing, channel: Channel, peer: Peer) -> None:
+    def __init__(self, machine: Machine, routing: RouteTable, channel: Channel, peer: Peer) -> None:
         super().__init__(channel, peer)
         self._machine = machine
         self._routing = routing

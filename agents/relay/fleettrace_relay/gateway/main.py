@@ -9,7 +9,7 @@ from fleettrace.control import monitoring, server
 from fleettrace.ipc import sockets
 from fleettrace_relay import api
 from fleettrace_relay.gateway.external_machines import ExternalMachines
-from fleettrace_relay.routing import Routing
+from fleettrace_relay.route_table import RouteTable
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +35,7 @@ def main(argv: list[str]) -> int:
 
     async def serve(terminating: asyncio.Event) -> None:
         with (
-            contextlib.closing(Routing()) as routing,
+            contextlib.closing(RouteTable()) as routing,
             contextlib.closing(ExternalMachines(frozenset(args.machine), routing)) as external,
             sockets.serving(args.relays, external.accept),
         ):

@@ -8,7 +8,7 @@ import pytest
 from fleettrace.api.status import Artifact, Problem, Status
 from fleettrace.report import Progress
 from fleettrace_operator.session import status_builder
-from fleettrace_operator.session.phases import Action, decide
+from fleettrace_operator.session.next_step import Action, decide
 from fleettrace_operator.state.host import HostPod
 from tests.operator.bodies import (
     CRASHING,

@@ -1,6 +1,6 @@
-"""Carries the relay's streams to one host.
+"""Dials one host, and dials again when the link is cut. The link itself queues and sends the data.
 
-It uses one link if the host supports links, and otherwise a plain connection for each stream.
+A host that does not support links gets a plain connection for each stream.
 """
 
 import asyncio
@@ -32,7 +32,7 @@ _LONGEST_REFUSAL = 10.0
 _numbers = itertools.count(1)
 
 
-class HostTransport:
+class HostConnection:
     def __init__(self, route: Route, identity: Peer, queue: int) -> None:
         self.number = next(_numbers)
         self.queue = queue

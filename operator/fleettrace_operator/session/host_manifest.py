@@ -1,4 +1,4 @@
-"""Making a session's host pod from the chart's template."""
+"""Building the manifest of a session's host pod from the chart's template."""
 
 import copy
 import math

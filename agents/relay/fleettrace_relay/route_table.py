@@ -9,7 +9,7 @@ from functools import partial
 from fleettrace.control.routes import Route
 from fleettrace_relay import metrics
 from fleettrace_relay.host import Host
-from fleettrace_relay.host_transport import DEFAULT_QUEUE
+from fleettrace_relay.host_connection import DEFAULT_QUEUE
 from fleettrace_relay.machine import Machine
 
 log = logging.getLogger(__name__)
@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 _FIXED = "PERFETTO_RELAY_SOCK_NAME"
 
 
-class Routing:
+class RouteTable:
     def __init__(self, fixed_address: str | None = None, queue: int = DEFAULT_QUEUE) -> None:
         self._queue = queue
         self.machines: set[Machine] = set()
