@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any, Self
 from urllib.parse import quote
 
+from fleettrace import syscalls
 from fleettrace.ipc.channels import SocketChannel
 
 OPERATOR = "fleettrace://operator"
@@ -86,7 +87,7 @@ class Credentials:
 
     def load_into(self, context: ssl.SSLContext) -> None:
         """Load the certificate and key. OpenSSL needs a file, so this uses one in memory."""
-        with os.fdopen(os.memfd_create("key"), "w") as file:
+        with os.fdopen(syscalls.memory_file("key"), "w") as file:
             print(self.certificate, self.key, sep="\n", file=file, flush=True)
             context.load_cert_chain(f"/proc/self/fd/{file.fileno()}", password="")
 

@@ -7,6 +7,7 @@ import os
 from collections.abc import Iterator
 from typing import Self
 
+from fleettrace import syscalls
 from fleettrace.shm._reading import ChunkReader, Copy
 
 DEFAULT_SIZE = 256 << 10
@@ -14,7 +15,7 @@ MAX_SIZE = 32 << 20
 DEFAULT_PAGE_SIZE = 4 << 10
 PAGE_SIZES = (4 << 10, 8 << 10, 16 << 10, 32 << 10, 64 << 10)
 
-_SEALS = fcntl.F_SEAL_SHRINK | fcntl.F_SEAL_GROW | fcntl.F_SEAL_SEAL
+_SEALS = syscalls.F_SEAL_SHRINK | syscalls.F_SEAL_GROW | syscalls.F_SEAL_SEAL
 
 
 def usable_sizes(size: int, page_size: int) -> tuple[int, int]:
@@ -31,9 +32,9 @@ def create_file(size: int) -> int:
     It is sealed against resizing: if the other side shrank it, touching the mapping would kill this
     process.
     """
-    fd = os.memfd_create("perfetto_shmem", os.MFD_CLOEXEC | os.MFD_ALLOW_SEALING)
+    fd = syscalls.memory_file("perfetto_shmem")
     os.ftruncate(fd, size)
-    fcntl.fcntl(fd, fcntl.F_ADD_SEALS, _SEALS)
+    fcntl.fcntl(fd, syscalls.F_ADD_SEALS, _SEALS)
     return fd
 
 
@@ -66,7 +67,7 @@ class SharedMemory:
     @classmethod
     def adopt(cls, fd: int, page_size: int) -> Self:
         """Attach to memory that an untrusted producer made."""
-        if fcntl.fcntl(fd, fcntl.F_GET_SEALS) & _SEALS != _SEALS:
+        if fcntl.fcntl(fd, syscalls.F_GET_SEALS) & _SEALS != _SEALS:
             raise ValueError("it is not sealed against resizing")
         size = os.fstat(fd).st_size
         if usable_sizes(size, page_size) != (size, page_size):

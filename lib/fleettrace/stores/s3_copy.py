@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from fleettrace import syscalls
 from fleettrace.plan.job import Store
 from fleettrace.stores import clients
 
@@ -130,7 +131,7 @@ async def join(
 @contextlib.contextmanager
 def _authorities(store: Store) -> Iterator[str | None]:
     """botocore reads a CA bundle only from a file, and a host pod can write few."""
-    with os.fdopen(os.memfd_create("ca"), "w") as file:
+    with os.fdopen(syscalls.memory_file("ca"), "w") as file:
         print(store.ca_bundle, file=file, flush=True)
         yield f"/proc/self/fd/{file.fileno()}" if store.ca_bundle else None
 

@@ -13,6 +13,8 @@ from pathlib import Path
 
 from asyncinotify import Inotify, Mask, Watch
 
+from fleettrace import syscalls
+
 _EVENTS_A_READ = 256
 _CURES = {
     errno.EMFILE: "; raise the sysctl fs.inotify.max_user_instances",
@@ -79,7 +81,7 @@ class Watcher:
             return
         self.unwatch_exit(owner)
         try:
-            fd = os.pidfd_open(pid)
+            fd = syscalls.pidfd_open(pid)
         except OSError:  # The process has exited, or the kernel is older than 5.3.
             return
         self._exits[owner] = pid, fd
