@@ -1,7 +1,7 @@
 # By default this builds the image of every pod but the profiler's. `--target profiler` builds that.
-# BASE must be Debian 12 or later.
-ARG BASE=debian:bookworm-slim
-ARG GO_BASE=golang:1.26-bookworm
+# BASE must be Debian 12 or later. With Debian 12, a TLS handshake costs five times as much.
+ARG BASE=debian:trixie-slim
+ARG GO_BASE=golang:1.26-trixie
 
 FROM ${BASE} AS runtime
 RUN apt-get update \

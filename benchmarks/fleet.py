@@ -216,6 +216,7 @@ def main(*parts: str) -> None:
         thousand = partial(_session, 1000, simulators)
         if "one-host" in parts:
             _print("100 nodes", partial(_session, 100, simulators), 3)
+            _print("100 nodes at 133 kB/s", partial(_session, 100, simulators, 133), 1)
             _print("1,000 nodes", thousand, 5)
             _print("1,000 silent nodes", partial(thousand, 0), 1)
         if "busy" in parts:

@@ -32,7 +32,7 @@ def test_the_operator_may_not(request_):
 
 def test_a_host_pod_meets_the_restricted_standard_and_nobody_has_a_token(apply, namespace):
     session = apply(target=PICKED, duration="1h")
-    host = wait_for("the host pod", session.host_manifest)
+    host = wait_for("the host pod", session.host_pod)
     kubectl("label", "namespace", namespace, "pod-security.kubernetes.io/enforce=restricted")
     wait_for("the service account", lambda: kubectl("get", "sa", "default", "-n", namespace))
 

@@ -10,7 +10,8 @@ from e2e.cluster.layout import BIN, CACHE, NODES, PAUSE_IMAGE, ROOT, STATE, Node
 
 REPOSITORY = "localhost/fleettrace"
 
-_SUITE = os.environ.get("E2E_DEBIAN", "bookworm")
+_SUITE = os.environ.get("E2E_DEBIAN", "trixie")
+PYTHON_VERSION = {"bookworm": "3.11", "trixie": "3.13"}.get(_SUITE)
 _BASE = f"localhost/fleettrace-base:{_SUITE}"
 _STORAGE = CACHE / "images"
 
