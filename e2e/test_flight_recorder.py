@@ -5,6 +5,7 @@ from datetime import UTC, datetime
 
 import yaml
 
+from e2e.cluster.chart import NAMESPACE
 from e2e.cluster.commands import wait_for
 from e2e.cluster.layout import ROOT
 from e2e.sessions import PICKED, download, kubectl, run_app
@@ -75,3 +76,20 @@ def test_an_event_stops_a_ring(apply, namespace):
     report = session.report()
     assert (report["endReason"], report["degraded"]) == ("Triggered", False)
     assert session.status["triggers"][0]["lastCause"] == "Unhealthy: Pod p: the probe failed"
+
+
+def test_a_new_host_takes_over_from_one_that_is_deleted(apply):
+    session = apply(target=PICKED, mode="Ring", triggers=[{"name": "unused"}], duration="10m")
+    first = session.reaches("Recording")["hostPod"]
+    session.patch(snapshotRequests=1)
+    (snapshot,) = wait_for("a snapshot", lambda: session.status["artifacts"])
+    kubectl("delete", "pod", "-n", NAMESPACE, first)
+    wait_for("its successor", lambda: session.status.get("hostPod", first) != first)
+    session.reaches("Recording")
+    session.patch(stop=True)
+    status = session.reaches("Succeeded")
+    assert [it.get("trigger") for it in status["artifacts"]] == [None, "manual", "_handover"]
+    assert status["artifacts"][1] == snapshot
+    assert [it["reason"] for it in status["recorder"]["gaps"]] == ["HostTerminated"]
+    assert [it["reason"] for it in status["nodes"]["problems"]] == ["HostReplaced"]
+    assert len(traces.machine_names(download(status["artifacts"][0]["url"]))) == 2

@@ -182,7 +182,8 @@ spec:
                   rule: self.matches('^(?:[0-9]+(?:[.][0-9]+)?(?:ms|s|m|h))+$')
                 description: How long to record, counted from when the nodes start recording. The default
                   is duration_ms of traceConfig if that is set. Otherwise it is 30s, or for a session
-                  with triggers the chart's limits.maxFlightRecording.
+                  with triggers the chart's limits.maxFlightRecording. If that is unlimited, the session
+                  runs until it is stopped.
               mode:
                 default: Stream
                 description: Which data is kept. Stream keeps everything, up to maxSize. Ring keeps only
@@ -407,7 +408,8 @@ spec:
                         rule: self.matches('^(?:[0-9]+(?:[.][0-9]+)?(?:ms|s|m|h))+$')
                     maxCount:
                       default: 3
-                      description: The maximum number of times that the trigger can fire.
+                      description: The maximum number of times that the trigger can fire. In a session
+                        that runs until it is stopped, this is the limit for each day, in UTC.
                       maximum: 32
                       minimum: 1
                       type: integer
@@ -590,7 +592,8 @@ spec:
                         short.
                     trigger:
                       type: string
-                      description: For a snapshot, the name of the trigger that caused it.
+                      description: For a snapshot, the name of the trigger that caused it. It is _handover
+                        for what the ring of a flight recorder's host held when that host was replaced.
                     time:
                       format: date-time
                       type: string
@@ -631,6 +634,14 @@ spec:
                     lastCause:
                       type: string
                       description: What caused the trigger to fire the last time.
+                    firedThatDay:
+                      type: integer
+                      description: If maxCount is a daily limit, how often the trigger fired on the UTC
+                        day of lastTime.
+                    lastRequest:
+                      type: integer
+                      description: For a flight recorder's Manual trigger, the highest snapshotRequests
+                        that it has answered.
                   required:
                   - name
                   type: object
@@ -769,6 +780,9 @@ spec:
                       - message
                       type: object
                       description: Why the host stored no trace, if its phase is Failed.
+                    takeovers:
+                      type: integer
+                      description: How many times a flight recorder has replaced this host's pod.
                   required:
                   - number
                   - firstNode
@@ -776,6 +790,53 @@ spec:
                   type: object
                 type: array
                 description: The session's hosts, if it has more than one.
+              recorder:
+                properties:
+                  until:
+                    format: date-time
+                    type: string
+                    description: When the recording ends. It is unset if the session runs until it is
+                      stopped.
+                  takeovers:
+                    default: 0
+                    description: How many times a new host pod was made in place of another.
+                    type: integer
+                  gaps:
+                    description: The newest 20 times between one host and the next, oldest first.
+                    items:
+                      properties:
+                        startTime:
+                          description: When the host stopped recording or, if it was lost, when it was
+                            last known to record.
+                          format: date-time
+                          type: string
+                        endTime:
+                          format: date-time
+                          type: string
+                          description: When the next host began to record. It is unset until then.
+                        reason:
+                          description: Why the host ended, as one word, such as HostTerminated, HostLost
+                            or HostRenewed.
+                          type: string
+                        message:
+                          description: Why the host ended, in full.
+                          type: string
+                        host:
+                          type: integer
+                          description: With several hosts, the number of the one that was replaced.
+                      required:
+                      - startTime
+                      - reason
+                      - message
+                      type: object
+                    type: array
+                  unlistedSnapshots:
+                    default: 0
+                    description: How many snapshots are older than the 40 in artifacts. They are still
+                      in the store.
+                    type: integer
+                type: object
+                description: For a session with triggers, when it ends and how its hosts were replaced.
               startTime:
                 format: date-time
                 type: string

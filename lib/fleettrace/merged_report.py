@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import UTC, datetime
 
-from fleettrace.api.status import Artifact, Problem, TriggerStatus, snapshots_in
+from fleettrace.api.status import MAX_GAPS, Artifact, Gap, Problem, TriggerStatus, snapshots_in
 from fleettrace.report import Loss, NodeReport, Report, SpanReport, not_offered
 
 _NEVER = datetime.min.replace(tzinfo=UTC)
@@ -37,6 +37,7 @@ def merge(reports: Mapping[int, Report], missing: Mapping[int, Problem]) -> Repo
         hosts=hosts,
         artifacts=artifacts({number: it.artifacts for number, it in reports.items()}),
         triggers=triggers(trigger for it in each for trigger in it.triggers),
+        gaps=gaps({number: it.gaps or () for number, it in reports.items()}) or None,
         selected_pods=sorted(uid for it in selected for uid in it) if selected else None,
         spans=_spans([it.spans for it in each if it.spans]),
         notes=_notes(reports),
@@ -77,10 +78,22 @@ def triggers(statuses: Iterable[TriggerStatus]) -> list[TriggerStatus]:
         by_name[it.name].append(it)
     return [
         max(same, key=lambda it: it.fired).model_copy(
-            update={"ignored": sum(it.ignored for it in same)}
+            update={
+                "ignored": sum(it.ignored for it in same),
+                "last_request": max(it.last_request or 0 for it in same) or None,
+            }
         )
         for same in by_name.values()
     ]
+
+
+def gaps(by_host: Mapping[int, Sequence[Gap]]) -> list[Gap]:
+    """Return the newest gaps, oldest first. One that is still open is never left out."""
+    listed = [
+        it.model_copy(update={"host": number}) for number, found in by_host.items() for it in found
+    ]
+    listed.sort(key=lambda it: it.start_time)
+    return [it for it in listed[:-MAX_GAPS] if not it.end_time] + listed[-MAX_GAPS:]
 
 
 def unrecorded(node: str, host: int) -> NodeReport:

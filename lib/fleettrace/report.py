@@ -5,7 +5,15 @@ from datetime import datetime
 from pydantic import Field
 
 from fleettrace.api.base import Model
-from fleettrace.api.status import MAX_PROBLEMS, Analysis, Artifact, Phase, Problem, TriggerStatus
+from fleettrace.api.status import (
+    MAX_PROBLEMS,
+    Analysis,
+    Artifact,
+    Gap,
+    Phase,
+    Problem,
+    TriggerStatus,
+)
 
 FORMAT_VERSION = 1
 TERMINATION_MESSAGE_SIZE = 4096
@@ -111,6 +119,8 @@ class Report(Model):
     """With several hosts, those that this report covers."""
     artifacts: list[Artifact]
     triggers: list[TriggerStatus] = Field(default_factory=list)
+    gaps: list[Gap] | None = None
+    """For a flight recorder whose host was replaced, the times in which it had none."""
     selected_pods: list[str] | None = None
     """With a podSelector, the uids of the pods that it selected."""
     spans: SpanReport | None = None
@@ -142,6 +152,8 @@ class Report(Model):
             triggers=self.triggers,
             report_url=url,
             start_time=self.start_time,
+            end_time=self.end_time,
+            end_reason=self.end_reason,
         )
 
 
@@ -181,6 +193,9 @@ class Progress(Model):
     analysis: Analysis | None = None
     report_url: str | None = None
     start_time: datetime | None = None
+    end_time: datetime | None = None
+    end_reason: str | None = None
+    """Why the recording ended, from when it has."""
 
     def termination_message(self) -> bytes:
         """Return this as JSON that fits a container's termination message.

@@ -25,6 +25,7 @@ async def end_recordings(kube: Kube) -> None:
             hosts = [it["metadata"]["name"] async for it in kube.items(query, metadata_only=True)]
             quiet = 0 if hosts else quiet + 1
             for name in hosts:
+                await kube.annotate(PODS, name, {pods.LAST_HOST_ANNOTATION: "true"})
                 await kube.delete(PODS, name)
         except ApiError as error:
             log.warning("cannot end the recordings: %s", error)

@@ -39,6 +39,8 @@ _DISCOVERY = {
 
 class ApiServer:
     def __init__(self):
+        self.running_pods = set()
+        """The names of the pods that a deletion only marks, as it does until a kubelet is done."""
         self.requests = Counter()
         """By verb and plural, as in `("watch", "pods")`."""
         self._objects = {}
@@ -110,6 +112,11 @@ class ApiServer:
             return web.json_response(self._page(request, plural, namespace))
         if name and not stored and request.content_type != "application/apply-patch+yaml":
             return _failure(404, "not found")
+        if verb == "delete" and name in self.running_pods and b"grace" not in await request.read():
+            metadata = stored["metadata"] | {
+                "deletionTimestamp": stored["metadata"]["creationTimestamp"]
+            }
+            return web.json_response(self.put(plural, stored | {"metadata": metadata}))
         if verb in ("get", "delete"):
             return web.json_response(stored if verb == "get" else self.delete(plural, stored))
         body = json.loads(await request.read())

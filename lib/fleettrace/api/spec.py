@@ -187,7 +187,10 @@ class Trigger(Input):
     cooldown: Duration = "30s"
     """How long the trigger is ignored after it has fired."""
     max_count: int = Field(3, ge=1, le=MAX_SNAPSHOTS)
-    """The maximum number of times that the trigger can fire."""
+    """The maximum number of times that the trigger can fire.
+
+    In a session that runs until it is stopped, this is the limit for each day, in UTC.
+    """
 
     @model_validator(mode="after")
     def _fields_suit_the_type(self) -> Self:
@@ -224,7 +227,8 @@ class Spec(Input):
     """How long to record, counted from when the nodes start recording.
 
     The default is duration_ms of traceConfig if that is set. Otherwise it is 30s, or for a session
-    with triggers the chart's limits.maxFlightRecording.
+    with triggers the chart's limits.maxFlightRecording. If that is unlimited, the session runs
+    until it is stopped.
     """
     mode: Literal["Stream", "Ring"] = "Stream"
     """Which data is kept.

@@ -11,6 +11,10 @@ from fleettrace.api.base import Model
 
 MAX_PROBLEMS = 20
 MAX_FINDINGS = 3
+MAX_GAPS = 20
+MAX_LISTED_SNAPSHOTS = 40
+HANDOVER = "_handover"
+"""The trigger of the ring that a host stores as it ends. No spec can have this name."""
 _LONGEST_TEXT = 400
 
 
@@ -49,7 +53,10 @@ class Artifact(Model):
     partial: bool | None = None
     """True if a fault, such as the loss of the host pod, cut the recording short."""
     trigger: str | None = None
-    """For a snapshot, the name of the trigger that caused it."""
+    """For a snapshot, the name of the trigger that caused it.
+
+    It is _handover for what the ring of a flight recorder's host held when that host was replaced.
+    """
     time: datetime | None = None
     """For a snapshot, the time when its trigger fired."""
     host: int | None = None
@@ -74,6 +81,10 @@ class TriggerStatus(Model):
     """When the trigger last fired."""
     last_cause: str | None = None
     """What caused the trigger to fire the last time."""
+    fired_that_day: int | None = None
+    """If maxCount is a daily limit, how often the trigger fired on the UTC day of lastTime."""
+    last_request: int | None = None
+    """For a flight recorder's Manual trigger, the highest snapshotRequests that it has answered."""
 
 
 class BriefFinding(Model):
@@ -167,6 +178,36 @@ class HostStatus(Model):
     """The name of the host's pod."""
     failure: Problem | None = None
     """Why the host stored no trace, if its phase is Failed."""
+    takeovers: int | None = None
+    """How many times a flight recorder has replaced this host's pod."""
+
+
+class Gap(Model):
+    start_time: datetime
+    """When the host stopped recording or, if it was lost, when it was last known to record."""
+    end_time: datetime | None = None
+    """When the next host began to record. It is unset until then."""
+    reason: str
+    """Why the host ended, as one word, such as HostTerminated, HostLost or HostRenewed."""
+    message: str
+    """Why the host ended, in full."""
+    host: int | None = None
+    """With several hosts, the number of the one that was replaced."""
+
+
+class Recorder(Model):
+    until: datetime | None = None
+    """When the recording ends. It is unset if the session runs until it is stopped."""
+    takeovers: int = 0
+    """How many times a new host pod was made in place of another."""
+    gaps: list[Gap] = Field(default_factory=list)
+    """The newest 20 times between one host and the next, oldest first."""
+    unlisted_snapshots: int = 0
+    """How many snapshots are older than the 40 in artifacts. They are still in the store."""
+
+    @property
+    def open_gap(self) -> Gap | None:
+        return next((it for it in self.gaps if not it.end_time), None)
 
 
 class Status(Model):
@@ -206,10 +247,17 @@ class Status(Model):
     """
     hosts: list[HostStatus] | None = None
     """The session's hosts, if it has more than one."""
+    recorder: Recorder | None = None
+    """For a session with triggers, when it ends and how its hosts were replaced."""
     start_time: datetime | None = None
     """When the nodes began to record."""
     completion_time: datetime | None = None
     """When the session became Succeeded or Failed."""
+
+    def numbered_snapshots(self) -> dict[int, list[Artifact]]:
+        """Return the files of each snapshot that is listed, by the snapshot's number."""
+        first = 1 + (self.recorder.unlisted_snapshots if self.recorder else 0)
+        return dict(enumerate(snapshots_in(self.artifacts), first))
 
 
 def snapshots_in(artifacts: Iterable[Artifact]) -> list[list[Artifact]]:

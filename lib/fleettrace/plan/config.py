@@ -6,15 +6,17 @@ from fleettrace.api.base import SpecError
 from fleettrace.api.spec import DEFAULT_DURATION, Spec
 from fleettrace.messages import TraceConfig
 from fleettrace.plan import sources
-from fleettrace.plan.limits import Limits, over_limit
+from fleettrace.plan.limits import UNLIMITED, Limits, over_limit
 from fleettrace.plan.nodes import Selection
 
 LONGEST_STOP = 120
 """The most seconds from a session's end to its last packet: the longest flush plus stop."""
 
+LONGEST_DURATION_MS = (1 << 32) - 1
+"""A TraceConfig holds no more, which is about 49 days. It is the duration of an endless session."""
+
 _BUFFER_SIZES = (64 << 10, 1 << 40)
 _FILE_SIZES = (1 << 20, 1 << 40)
-_LONGEST_DURATION_MS = (1 << 32) - 1
 _STREAM_FLUSH_MS = 2000
 _STREAM_WRITE_MS = 1000
 _RING_REFRESH_MS = 5000
@@ -71,7 +73,9 @@ def _check(config: TraceConfig) -> None:
 
 def _duration_ms(spec: Spec, config: TraceConfig, limits: Limits) -> int:
     limit = limits.max_flight_recording if spec.triggers else limits.max_duration
-    longest = round(min(scalars.seconds(limit) * 1000, _LONGEST_DURATION_MS))
+    longest = LONGEST_DURATION_MS
+    if limit != UNLIMITED:
+        longest = round(min(scalars.seconds(limit) * 1000, longest))
     field = "spec.duration"
     if spec.duration is None and config.duration_ms:
         field, wanted = "spec.traceConfig: duration_ms", config.duration_ms

@@ -15,11 +15,11 @@ from fleettrace import otel, timeline
 from fleettrace.api import scalars
 from fleettrace.api.base import Model, SpecError, suggestion
 from fleettrace.api.spec import Spec, Trigger
-from fleettrace.api.status import Problem
+from fleettrace.api.status import Artifact, Problem, Recorder, TriggerStatus
 from fleettrace.messages import DataSourceConfig, TraceConfig
 from fleettrace.plan import sources, triggers
-from fleettrace.plan.config import LONGEST_STOP, trace_config
-from fleettrace.plan.limits import NOT_ALLOWED, Limits
+from fleettrace.plan.config import LONGEST_DURATION_MS, LONGEST_STOP, trace_config
+from fleettrace.plan.limits import NOT_ALLOWED, UNLIMITED, Limits
 from fleettrace.plan.nodes import Labels, SelectedNodes
 from fleettrace.report import SessionId
 
@@ -34,6 +34,9 @@ WAITING_SNAPSHOTS = 3
 
 ANALYSIS_MEMORY = 256 << 20
 """The most bytes that the process which analyses a trace in a host pod may allocate."""
+
+_RENEWAL_SLACK = 3600
+"""The seconds for which a host of an endless session records on if no operator renews it."""
 
 
 class Store(Model):
@@ -54,6 +57,7 @@ class Timeouts(Model):
     link_grace: scalars.Duration = "30s"
     disk_full: scalars.Duration = "10m"
     host_lost: scalars.Duration = "30s"
+    host_renewal: scalars.Duration = "24h"
     upload: scalars.Duration = "24h"
     analysis: scalars.Duration = "5m"
     late_spans: scalars.Duration = "7s"
@@ -89,6 +93,18 @@ class Share(Model):
         return self.first <= node and (self.until is None or node < self.until)
 
 
+class RecorderPlan(Model):
+    """What a flight recorder's host knows beyond its own recording."""
+
+    endless: bool = False
+    """Whether the session runs until it is stopped. Each maxCount is then a daily limit."""
+    so_far: Recorder = Field(default_factory=Recorder)
+    snapshots: list[Artifact] = Field(default_factory=list)
+    """What the session's earlier hosts have stored, as far as its status lists it."""
+    triggers: list[TriggerStatus] = Field(default_factory=list)
+    problems: list[Problem] = Field(default_factory=list)
+
+
 class Job(Model):
     model_config = ConfigDict(ser_json_bytes="base64", val_json_bytes="base64")
 
@@ -120,6 +136,8 @@ class Job(Model):
     span_attributes: list[str] = Field(default_factory=list)
     serialized_config: bytes
     triggers: list[Trigger] = Field(default_factory=list)
+    recorder: RecorderPlan | None = None
+    """It is set if another host takes over when this one ends before its session does."""
     problems: list[Problem]
     store: Store
     folder: str
@@ -148,6 +166,15 @@ class Job(Model):
     @property
     def host_number(self) -> int | None:
         return self.share.number if self.share else None
+
+    @property
+    def takeovers(self) -> int:
+        """How many host pods came before this job's."""
+        return self.recorder.so_far.takeovers if self.recorder else 0
+
+    @property
+    def is_endless(self) -> bool:
+        return self.recorder is not None and self.recorder.endless
 
     @property
     def buffer_size(self) -> int:
@@ -217,6 +244,11 @@ def host_folder(folder: str, number: int | None) -> str:
     return f"{folder}/host-{number:02}" if number else folder
 
 
+def takeover_folder(folder: str, takeovers: int) -> str:
+    """A host that takes over has a subfolder, since one that was only cut off may still write."""
+    return f"{folder}/takeover-{takeovers:02}" if takeovers else folder
+
+
 def make(
     session: SessionId,
     spec: Spec,
@@ -238,6 +270,12 @@ def make(
     )
     config = trace_config(spec, selected, policy.limits, policy.has_cluster)
     _check_installed(config, policy)
+    recorder = RecorderPlan() if spec.triggers and policy.has_cluster else None
+    is_unlimited = policy.limits.max_flight_recording == UNLIMITED
+    if recorder and is_unlimited and config.duration_ms == LONGEST_DURATION_MS:
+        recorder.endless = True
+        seconds = scalars.seconds(policy.timeouts.host_renewal) + _RENEWAL_SLACK
+        config.duration_ms = min(round(seconds * 1000), LONGEST_DURATION_MS)
     has_timeline = any(it.config.name == timeline.SOURCE for it in config.data_sources)
     # A node that every source's selector leaves out takes no part.
     of_nodes = [it for it in config.data_sources if it.config.name not in sources.OF_THE_HOST]
@@ -253,6 +291,7 @@ def make(
         span_attributes=policy.span_attributes,
         serialized_config=config.SerializeToString(),
         triggers=triggers.of(spec),
+        recorder=recorder,
         problems=selected.problems,
         store=store,
         folder=folder,

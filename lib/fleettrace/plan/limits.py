@@ -1,6 +1,7 @@
 """Checks a session against the chart's limits, and refuses ftrace options that are unsafe."""
 
 import re
+from typing import Final, Literal
 
 from pydantic import Field
 
@@ -10,6 +11,7 @@ from fleettrace.messages import FtraceConfig, TraceConfig
 
 OVER_LIMIT = "OverLimit"
 NOT_ALLOWED = "NotAllowed"
+UNLIMITED: Final = "unlimited"
 
 _EVENT = re.compile(r"[\w-]+(/([\w-]+|\*))?", re.ASCII)
 
@@ -32,7 +34,7 @@ class Limits(Model):
     namespaces: list[str] = Field(default_factory=list)
     data_sources: list[str] = Field(default_factory=list)
     max_duration: scalars.Duration = "1h"
-    max_flight_recording: scalars.Duration = "24h"
+    max_flight_recording: Literal["unlimited"] | scalars.Duration = "24h"
     max_buffer_size: scalars.Size | None = None
     max_size: scalars.Size | None = None
     max_concurrent_sessions: int | None = None

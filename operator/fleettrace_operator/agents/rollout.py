@@ -43,7 +43,9 @@ class Rollout:
             return _MISMATCH_RECHECK  # An upgrade has changed only one of the two so far.
         wanted = found.get("status", {}).get("desiredNumberScheduled", 0)
         standing = [it for it in cache.agents() if it.revision]
-        busy = {node for host in cache.live_hosts() for node in host.job.nodes}
+        # A session that runs until it is stopped would hold an upgrade back for ever.
+        ending = (it for it in cache.live_hosts() if not it.job.is_endless)
+        busy = {node for host in ending for node in host.job.nodes}
         for agent in self._budget.next_agents(standing, wanted, busy, status.now()):
             if not await self._kube.delete(PODS, agent.name):
                 cache.hide(agent)

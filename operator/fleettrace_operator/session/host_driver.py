@@ -3,6 +3,7 @@
 import contextlib
 import logging
 from collections.abc import Awaitable, Callable
+from datetime import datetime
 from typing import NamedTuple
 
 from fleettrace import cures
@@ -12,13 +13,20 @@ from fleettrace.api.status import Phase, Status
 from fleettrace.control.client import ControlClient, ControlError
 from fleettrace.control.firings import Firing
 from fleettrace.plan.job import Job
+from fleettrace.plan.takeover import next_job
 from fleettrace.report import Progress
 from fleettrace_operator.credentials.certificates import Certificates
 from fleettrace_operator.kube import sessions
 from fleettrace_operator.kube.client import ApiError, Kube
 from fleettrace_operator.kube.resources import PODS
-from fleettrace_operator.session import absent_nodes, host_manifest, salvage, status_builder
-from fleettrace_operator.session.next_step import Action, decide
+from fleettrace_operator.session import (
+    absent_nodes,
+    host_manifest,
+    salvage,
+    status_builder,
+    takeover,
+)
+from fleettrace_operator.session.next_step import Action, Step, decide
 from fleettrace_operator.session.planner import Planner
 from fleettrace_operator.settings import Settings
 from fleettrace_operator.state import pods
@@ -31,6 +39,7 @@ log = logging.getLogger(__name__)
 STORE_RETRY = 5.0
 
 _ORPHAN_POLL = 1.0
+_TAKEOVER_RETRY = 3.0
 _AT_ONCE = {"gracePeriodSeconds": 0}
 """Only this removes a pod whose node is lost."""
 
@@ -44,6 +53,10 @@ class Subject(NamedTuple):
     plan: Callable[[], Awaitable[Job | None]]
     """It returns the job for a new host pod, or None if the session gets several instead."""
     number: int | None = None
+
+    @property
+    def takeovers(self) -> int:
+        return self.session.status.recorder.takeovers if self.session.status.recorder else 0
 
 
 class HostDriver:
@@ -65,9 +78,12 @@ class HostDriver:
         self.planner = Planner(cache, kube, settings, self._absent)
         self._with_secret: dict[str, set[str]] = {}
         """The host pods that are known to have their Secrets, by their session's uid."""
+        self._heard: dict[str, dict[int | None, datetime]] = {}
+        """When each host last answered, by its session's uid and its number."""
 
     def forget(self, session_uid: str) -> None:
         self._with_secret.pop(session_uid, None)
+        self._heard.pop(session_uid, None)
         self._absent.forget(session_uid)
 
     async def advance(self, subject: Subject, has_turn: bool = True) -> float | None:
@@ -76,22 +92,23 @@ class HostDriver:
         progress, phase = None, session.status.phase
         if host and host.live and phase is Phase.STARTING:
             host = await self._note_absent_nodes(host)
-            if refusal := absent_nodes.all_refused(host.job):
+            if not host.job.takeovers and (refusal := absent_nodes.all_refused(host.job)):
                 await fail(subject, "AgentRefused", refusal)
                 return None
         if host and not phase.finished and not status_builder.is_salvaging(session.status):
             said = host.result or await self._poll_host(session, host)
             if said and said.abridged:
-                folder = await self.planner.folder(session, subject.number)
-                said = await salvage.unabridged(folder, said)
+                said = await salvage.unabridged(await self._folder(subject), said)
             progress = said and self._absent.explain(said, host)
-        step = decide(session, host, progress, status.now(), has_turn)
+        step = await self._takeover_step(subject, host, progress) or decide(
+            session, host, progress, status.now(), has_turn
+        )
         await subject.write(step.status)
         if step.action is Action.CREATE_HOST:
-            await self._create_host(subject)
-        elif step.action is Action.SALVAGE:
+            return await self._create_host(subject)
+        if step.action is Action.SALVAGE:
             return await self._salvage(subject)
-        elif host and phase is step.status.phase is Phase.STARTING and not host.running:
+        if host and phase is step.status.phase is Phase.STARTING and not host.running:
             await self._create_secret(host)
         elif step.action is Action.DELETE_SESSION:
             if not await sessions.delete(self._kube, session):
@@ -116,6 +133,26 @@ class HostDriver:
         if not await self._kube.delete(PODS, host.name):
             self._on_missing(host)
 
+    async def retire(self, host: HostPod) -> None:
+        """Delete a host that another takes over from. It has ended, is lost, or never started."""
+        self._with_secret.get(host.job.session.uid, set()).discard(host.uid)
+        if not await self._kube.delete(PODS, host.name, options=_AT_ONCE):
+            self._on_missing(host)
+
+    async def _takeover_step(
+        self, subject: Subject, host: HostPod | None, progress: Progress | None
+    ) -> Step | None:
+        session, old = subject.session, subject.session.status
+        if not old.recorder or old.phase not in (Phase.STARTING, Phase.RECORDING):
+            return None
+        if not progress and (host.gone if host else old.host_pod):
+            progress = await salvage.stored_result(await self._folder(subject))
+        heard = self._heard.get(session.id.uid, {}).get(subject.number)
+        return takeover.decide(session, host, progress, status.now(), heard)
+
+    async def _folder(self, subject: Subject) -> salvage.FolderOf:
+        return await self.planner.folder(subject.session, subject.number, subject.takeovers)
+
     async def _note_absent_nodes(self, host: HostPod) -> HostPod:
         """The host pod, with the nodes that have turned out to be absent added to its job."""
         if not (noted := await self._absent.while_starting(host.job)):
@@ -132,6 +169,7 @@ class HostDriver:
             return None
         try:
             progress = await self._control.progress(address, host.job.session.uid)
+            self._heard.setdefault(session.id.uid, {})[host.job.host_number] = status.now()
             if progress.revision < host.job.revision:
                 await self._control.widen(address, host.job)
             requests = session.snapshot_requests
@@ -146,18 +184,28 @@ class HostDriver:
                 self._on_missing(host)
             return None
 
-    async def _create_host(self, subject: Subject) -> None:
+    async def _create_host(self, subject: Subject) -> float | None:
+        session = subject.session
         try:
             if job := await subject.plan():
+                if subject.takeovers:
+                    job = next_job(job, session.status, status.now())
                 pod = await self._kube.save(PODS, host_manifest.manifest(job, self._settings))
                 await self._create_secret(HostPod.read(pod))
+            return None
         except SpecError as error:
-            await fail(subject, error.reason, str(error))
+            reason, message = error.reason, str(error)
         except ApiError as error:
             if not error.refused:
                 raise
             cause = cures.explained("host", str(error))
-            await fail(subject, "HostRefused", f"the host pod cannot be created: {cause}")
+            reason, message = "HostRefused", f"the host pod cannot be created: {cause}"
+        if not subject.takeovers:
+            await fail(subject, reason, message)
+            return None
+        # The pods that the session selects may be moving, as when their node is drained.
+        await subject.write(takeover.waiting(session, status.now(), message))
+        return _TAKEOVER_RETRY
 
     async def _create_secret(self, host: HostPod) -> None:
         uid = host.job.session.uid
@@ -169,7 +217,7 @@ class HostDriver:
         session, host = subject.session, subject.host
         if host and not host.gone:
             await self._kube.delete(PODS, host.name, options=_AT_ONCE)
-        folder = await self.planner.folder(session, subject.number)
+        folder = await self._folder(subject)
         new = await salvage.attempt(session, folder, self._settings.timeouts, host)
         await subject.write(new)
         return None if new.phase.finished else STORE_RETRY

@@ -25,8 +25,9 @@ _LONGEST_LAST_UPLOAD = 600
 
 
 def _name(job: Job) -> str:
-    """The name follows from the session and the host's number, so that no host is made twice."""
+    """The name follows from the session and the host's numbers, so that no host is made twice."""
     session, number = job.session, f"-{job.share.number}" if job.share else ""
+    number += f"-t{job.takeovers}" if job.takeovers else ""
     start = session.name[: 20 - len(number)].replace(".", "-").rstrip("-")
     return f"host-{start}-{session.uid}{number}"
 
@@ -52,6 +53,9 @@ def manifest(job: Job, settings: Settings) -> dict[str, Any]:
         pods.JOB_ANNOTATION: packed(job),
         f"{GROUP}/session": f"{job.session.namespace}/{job.session.name}",
     }
+    if job.recorder:  # Another host takes over, so autoscalers may move this one.
+        metadata["annotations"].pop("karpenter.sh/do-not-disrupt", None)
+        metadata["annotations"]["cluster-autoscaler.kubernetes.io/safe-to-evict"] = "true"
     upload = min(scalars.seconds(job.timeouts.upload), _LONGEST_LAST_UPLOAD)
     spec["terminationGracePeriodSeconds"] = math.ceil(LONGEST_STOP + upload)
     start = scalars.seconds(job.timeouts.host_start)

@@ -11,11 +11,11 @@ from fleettrace import merged_report
 from fleettrace.api import scalars
 from fleettrace.api.status import (
     MAX_PROBLEMS,
-    Analysis,
     HostStatus,
     Nodes,
     Phase,
     Problem,
+    Recorder,
     Status,
 )
 from fleettrace.report import Progress
@@ -30,7 +30,13 @@ def restored(whole: Status, host: HostStatus) -> Status:
     A host that has succeeded seems to be uploading, so that its result is read again, from its pod
     or else from the store.
     """
+    recorder = None
+    has_begun = host.takeovers or not host.phase is whole.phase is Phase.STARTING
+    if whole.recorder and has_begun:
+        gaps = [it for it in whole.recorder.gaps if it.host == host.number]
+        recorder = Recorder(until=whole.recorder.until, takeovers=host.takeovers or 0, gaps=gaps)
     return Status(
+        recorder=recorder,
         phase=Phase.UPLOADING if host.phase is Phase.SUCCEEDED else host.phase,
         nodes=Nodes(selected=host.nodes),
         artifacts=[it for it in whole.artifacts if it.host == host.number],
@@ -48,6 +54,7 @@ def listed(before: Sequence[HostStatus], own: Mapping[int, Status]) -> list[Host
             "nodes": status.nodes.selected,
             "phase": status.phase,
             "pod": status.host_pod,
+            "takeovers": (status.recorder and status.recorder.takeovers) or None,
             "failure": host.failure or (failure if status.phase is Phase.FAILED else None),
         }
         return host.model_copy(update=changes)
@@ -66,14 +73,12 @@ def failures(hosts: Sequence[HostStatus]) -> dict[int, Problem]:
     }
 
 
-def progress(
-    phase: Phase, hosts: Sequence[HostStatus], own: Mapping[int, Status], analysis: Analysis | None
-) -> Progress:
+def progress(phase: Phase, hosts: Sequence[HostStatus], own: Mapping[int, Status]) -> Progress:
     """What the hosts have done so far. `phase` is the session's last one.
 
     If all of them have finished and one has stored a trace, the merged report is still to come.
     """
-    phase = _phase(phase, [it.phase for it in hosts])
+    phase = _phase(phase, [it.phase for it in hosts], any(it.takeovers for it in hosts))
     working = {number: it for number, it in own.items() if it.phase is not Phase.FAILED}
     of_nodes = {
         number: [it for it in status.nodes.problems if it.node or number in working]
@@ -97,14 +102,23 @@ def progress(
         triggers=merged_report.triggers(
             trigger for it in own.values() for trigger in it.triggers or ()
         ),
-        analysis=analysis,
         start_time=min(filter(None, (it.start_time for it in own.values())), default=None),
     )
 
 
-def status(session: Session, hosts: list[HostStatus], said: Progress, now: datetime) -> Status:
+def status(
+    session: Session,
+    hosts: list[HostStatus],
+    own: Mapping[int, Status],
+    said: Progress,
+    now: datetime,
+) -> Status:
     new = status_builder.from_progress(session, said, None, now)
     new.hosts = hosts
+    if recorders := {number: it.recorder for number, it in own.items() if it.recorder}:
+        new.recorder = new.recorder or Recorder(until=next(iter(recorders.values())).until)
+        new.recorder.takeovers = sum(it.takeovers for it in recorders.values())
+        new.recorder.gaps = merged_report.gaps({key: it.gaps for key, it in recorders.items()})
     new.host_pod = next((it.pod for it in hosts if it.pod), None)
     new.nodes.selected = sum(it.nodes for it in hosts)
     new.nodes.summary = f"{new.nodes.recorded}/{new.nodes.selected}"
@@ -115,12 +129,12 @@ def status(session: Session, hosts: list[HostStatus], said: Progress, now: datet
     return new
 
 
-def _phase(before: Phase, of_hosts: Sequence[Phase]) -> Phase:
+def _phase(before: Phase, of_hosts: Sequence[Phase], has_begun: bool) -> Phase:
     if all(it is Phase.FAILED for it in of_hosts):
         return Phase.FAILED
-    if Phase.STARTING in of_hosts:
+    if Phase.STARTING in of_hosts and before is Phase.STARTING and not has_begun:
         return before
-    return Phase.RECORDING if Phase.RECORDING in of_hosts else Phase.UPLOADING
+    return next((it for it in (Phase.RECORDING, Phase.STARTING) if it in of_hosts), Phase.UPLOADING)
 
 
 def _least_advanced(phase: Phase, own: Mapping[int, Status]) -> tuple[str, str]:

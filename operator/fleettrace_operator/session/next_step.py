@@ -64,8 +64,8 @@ def decide(
         return _clean_up(session, host, now)
     if status_builder.is_salvaging(status):
         return Step(status, Action.SALVAGE)
-    if loss := _loss(status, host, progress, now):
-        return Step(status_builder.salvaging(session, loss, host, now))
+    if lost := loss(status, host, progress, now):
+        return Step(status_builder.salvaging(session, lost, host, now))
     if host and progress:
         stop = Action.STOP_HOST if session.stop and host.live else None
         period = _POLL_PERIODS.get(Phase.UPLOADING if stop else progress.phase)
@@ -98,7 +98,7 @@ def decide(
     return Step(enter(Phase.STARTING, reason, message), recheck_after=wait)
 
 
-def _loss(
+def loss(
     status: Status, host: HostPod | None, progress: Progress | None, now: datetime
 ) -> Problem | None:
     """Why the host will store no trace, though it may have stored parts of one."""

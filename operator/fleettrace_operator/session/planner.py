@@ -34,13 +34,15 @@ class Planner:
             raise ApiError(409, "the session has changed")
         return self._settings.spec_of(body)
 
-    async def folder(self, session: Session, host: int | None = None) -> Callable[[], Folder]:
-        """A function that gives the folder of the session, or of one of its several hosts."""
+    async def folder(
+        self, session: Session, host: int | None = None, takeovers: int = 0
+    ) -> Callable[[], Folder]:
+        """A function that gives the folder of the session, or of one of its hosts."""
         spec = await self.spec(session)
 
         def made() -> Folder:
             store, path = job.destination(session.id, spec, self._settings)
-            return Folder(store, job.host_folder(path, host))
+            return Folder(store, job.takeover_folder(job.host_folder(path, host), takeovers))
 
         return made
 

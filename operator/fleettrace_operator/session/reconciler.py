@@ -66,6 +66,7 @@ class Reconciler:
     async def _advance(self, session: Session, hosts: list[HostPod]) -> float | None:
         uid, phase = session.id.uid, session.status.phase
         write = partial(self._writer.write, session)
+        hosts = await self._without_replaced(session, hosts)
         if session.status.hosts and not phase.finished:
             if uid not in self._several:
                 self._several[uid] = self._new_several(session)
@@ -76,12 +77,26 @@ class Reconciler:
         has_turn = phase is Phase.PENDING and self._concurrency.has_turn(session)
         return await self._driver.advance(subject, has_turn)
 
+    async def _without_replaced(self, session: Session, hosts: list[HostPod]) -> list[HostPod]:
+        """Delete the hosts that the stored status has given up, and return the others."""
+        status = session.status
+        current: dict[int | None, int] = {it.number: it.takeovers or 0 for it in status.hosts or ()}
+        current[None] = status.recorder.takeovers if status.recorder else 0
+        replaced = [it for it in hosts if it.job.takeovers < current.get(it.job.host_number, 0)]
+        for host in replaced:
+            if host.gone:
+                self._cache.release_host(host)
+            else:
+                await self._driver.retire(host)
+        return [it for it in hosts if all(it is not other for other in replaced)]
+
     async def _plan(self, session: Session) -> Job | None:
         """Several hosts' shares go into the status before any has a pod, so they never change."""
         planner = self._driver.planner
         spec = await planner.spec(session)
         job = await planner.whole_job(session, spec)
-        if hosts := shares.divide(job, spec.hosts, self._settings.limits):
+        is_first = not session.status.recorder
+        if is_first and (hosts := shares.divide(job, spec.hosts, self._settings.limits)):
             await self._writer.write(session, session.status.model_copy(update={"hosts": hosts}))
             return None
         return job

@@ -1,5 +1,6 @@
 """Finishing the work of a host that is lost, from the parts that it has stored."""
 
+import asyncio
 import contextlib
 from collections.abc import Callable
 from datetime import timedelta
@@ -16,6 +17,8 @@ from fleettrace_operator.state.session import Session
 
 FolderOf = Callable[[], Folder]
 """It returns the host's folder, or raises ValueError if the chart no longer has its store."""
+
+_QUICK_LOOK = 5.0
 
 
 async def attempt(
@@ -38,6 +41,14 @@ def is_worth_a_retry(error: Exception, session: Session, timeouts: Timeouts) -> 
     began = status_builder.ended_recording(session.status) or status.now()
     timeout = timedelta(seconds=scalars.seconds(timeouts.upload))
     return isinstance(error, StoreError) and status.now() < began + timeout
+
+
+async def stored_result(folder: FolderOf) -> Progress | None:
+    """The result of a host that has finished unnoticed, if the store gives it at once."""
+    with contextlib.suppress(StoreError, ValueError, TimeoutError):
+        async with asyncio.timeout(_QUICK_LOOK):
+            return await parts.outcome(folder())
+    return None
 
 
 async def unabridged(folder: FolderOf, result: Progress) -> Progress:

@@ -15,6 +15,7 @@ from fleettrace import merged_report, waiting
 from fleettrace.api import scalars, status
 from fleettrace.api.base import SpecError
 from fleettrace.api.status import (
+    HANDOVER,
     MAX_PROBLEMS,
     Analysis,
     AnalysisState,
@@ -59,8 +60,8 @@ class SeveralHosts:
         self._hosts = session.status.hosts or []
         self._own = {it.number: merged_status.restored(session.status, it) for it in self._hosts}
         """Each host's own status, by its number."""
-        self._told: set[int] = set()
-        """The hosts that have been told of the others."""
+        self._told: dict[str, dict[int, str]] = {}
+        """The addresses that each host has been told of, by its pod's name, oldest first."""
         self._silent_since: dict[int, float] = {}
         self._snapshot: tuple[list[Artifact], asyncio.Task[Analysis]] | None = None
         """The files of the newest snapshot whose merging has begun."""
@@ -69,18 +70,23 @@ class SeveralHosts:
         self, session: Session, pods: list[HostPod], write: Callable[[Status], Awaitable[None]]
     ) -> float | None:
         """Returns the seconds until it should run again by itself, or None."""
-        by_number = {it.job.host_number or 0: it for it in pods}
+        takeovers = {it.number: it.takeovers or 0 for it in self._hosts}
+        by_number = {
+            number: it
+            for it in pods
+            if it.job.takeovers == takeovers.get(number := it.job.host_number or 0)
+        }
         results = await self._advance_each(session, by_number)
         delays = [it for it in results if isinstance(it, float | int)]
         hosts = self._hosts = merged_status.listed(self._hosts, self._own)
         await self._start_if_ready(session, by_number)
-        said = merged_status.progress(session.status.phase, hosts, self._own, None)
+        said = merged_status.progress(session.status.phase, hosts, self._own)
         if said.phase is not Phase.FAILED and all(it.phase.finished for it in hosts):
             said = await self._finish(session, by_number, said)
             delays.append(STORE_RETRY)
         else:
             said.analysis = await self._analysis(session, said.artifacts)
-        await write(merged_status.status(session, hosts, said, status.now()))
+        await write(merged_status.status(session, hosts, self._own, said, status.now()))
         for failure in (it for it in results if isinstance(it, BaseException)):
             raise failure
         return min(delays, default=None)
@@ -136,26 +142,43 @@ class SeveralHosts:
             await fail(subject, "HostUnreachable", f"the host pod {pod.name} does not answer")
 
     async def _start_if_ready(self, session: Session, pods: dict[int, HostPod]) -> None:
-        """Hosts that had to start alone are told too, so that they share their triggers."""
+        """Tell the hosts of each other, once all are ready and again whenever they change.
+
+        A host that takes over waits for no other, and gets its clock from those that came before.
+        """
         own, uid = self._own, session.id.uid
-        starting = {number for number, it in own.items() if it.phase is Phase.STARTING}
-        recording = {number for number, it in own.items() if it.phase is Phase.RECORDING}
-        untold = starting | (recording - self._told)
-        if not untold or any(reason_of(own[it]) != WAITING_FOR_HOSTS for it in starting):
+        idle = {number for number, it in own.items() if reason_of(it) == WAITING_FOR_HOSTS}
+        if any(
+            it.phase is Phase.STARTING and not it.recorder and number not in idle
+            for number, it in own.items()
+        ):
             return
-        working = {number: it for number, it in pods.items() if not own[number].phase.finished}
-        addresses = {number: at for number, it in working.items() if (at := it.reachable_at)}
-        start = Start(hosts=addresses)
-        if self._certificates and working:
-            until = max(it.deadline for it in working.values())
+        ready = {
+            number: it
+            for number, it in sorted(pods.items())
+            if it.reachable_at and (number in idle or own[number].phase is Phase.RECORDING)
+        }
+        addresses = {number: it.reachable_at or "" for number, it in ready.items()}
+        numbers = {ready[it].name: it for it in sorted(ready, key=idle.__contains__)}
+        known = {name: it for name, it in self._told.items() if name in numbers}
+        told = self._told = known | {name: known.get(name, {}) for name in numbers}
+        if not (untold := [name for name, it in told.items() if it != addresses]):
+            return
+        start = Start(hosts=addresses, triggers=session.status.triggers or [])
+        if self._certificates:
+            until = max(it.deadline for it in ready.values())
             start.tls = self._certificates.for_relay(uid, PEER, until).files()
+        by_age = [numbers[name] for name in told]
 
-        async def tell(number: int) -> None:
+        async def tell(name: str) -> None:
+            number = numbers[name]
+            elders = by_age[: by_age.index(number)] if ready[number].job.takeovers else None
             with contextlib.suppress(ControlError):  # The next poll brings another try.
-                await self._control.start(addresses[number], uid, start)
-                self._told.add(number)
+                own_start = start.model_copy(update={"clock_from": elders})
+                await self._control.start(addresses[number], uid, own_start)
+                told[name] = addresses
 
-        await asyncio.gather(*map(tell, untold & addresses.keys()))
+        await asyncio.gather(*map(tell, untold))
 
     async def _finish(self, session: Session, pods: dict[int, HostPod], said: Progress) -> Progress:
         """Store the merged report and summary, and return the session's result."""
@@ -172,11 +195,13 @@ class SeveralHosts:
             report = await merged_files.store_report(
                 folder, traces, failures, unrecorded, said.artifacts
             )
+            said.report_url = folder.url(REPORT)
             analysis = await merged_files.store_summary(folder, traces, self._why_no_summary())
         except (StoreError, ValueError) as error:
             message = f"cannot store the merged report and summary: {error}"
             if salvage.is_worth_a_retry(error, session, self._settings.timeouts):
-                return said.model_copy(update={"reason": "UploadRetrying", "message": message})
+                changes = {"reason": "UploadRetrying", "message": message, "report_url": None}
+                return said.model_copy(update=changes)
             problems = [Problem(reason="UploadFailed", message=message), *said.problems]
             said.problems, said.problem_count = problems[:MAX_PROBLEMS], said.problem_count + 1
             changes = {"reason": "Uploaded", "message": "the hosts' traces are stored"}
@@ -186,9 +211,13 @@ class SeveralHosts:
 
     async def _analysis(self, session: Session, artifacts: list[Artifact]) -> Analysis | None:
         """The analysis of the newest snapshot. It is merged anew whenever a file joins it."""
-        if not (snapshots := status.snapshots_in(artifacts)):
+        snapshots = status.snapshots_in(artifacts)
+        place = max(
+            (at for at, it in enumerate(snapshots, 1) if it[0].trigger != HANDOVER), default=0
+        )
+        if not place:
             return None
-        files, analysis = snapshots[-1], _RUNNING
+        files, analysis = snapshots[place - 1], _RUNNING
         if self._snapshot and self._snapshot[0] == files:
             if self._snapshot[1].done():
                 analysis = self._snapshot[1].result()
@@ -197,7 +226,7 @@ class SeveralHosts:
             if self._snapshot:
                 self._snapshot[1].cancel()
             self._snapshot = files, waiting.spawn(self._merge_snapshot(folder_of, files))
-        return analysis.model_copy(update={"snapshot": len(snapshots)})
+        return analysis.model_copy(update={"snapshot": place})
 
     def _is_analyzing(self, number: int) -> bool:
         analysis = self._own[number].analysis

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from datetime import datetime
+from datetime import datetime, timedelta
 
 from fleettrace.api import scalars
 from fleettrace.api.status import (
@@ -12,16 +12,21 @@ from fleettrace.api.status import (
     Condition,
     Phase,
     Problem,
+    Recorder,
     Status,
 )
 from fleettrace.report import ANALYZING, WAITING_FOR_HOSTS, Progress
+from fleettrace_operator.session import snapshot_list
 from fleettrace_operator.state.host import HostPod
 from fleettrace_operator.state.session import Event, Session
 
 _PROBLEMS_IN_A_MESSAGE = 3
 _SALVAGING = "Salvaging"
+REPLACING = "ReplacingHost"
+RENEWING = "RenewingHost"
 ROUTINE_REASONS = (
     "Queued",
+    RENEWING,
     "StartingHost",
     "WaitingForNodes",
     WAITING_FOR_HOSTS,
@@ -50,12 +55,15 @@ def from_progress(
         status.nodes.problems = progress.problems
         # A host that has just restarted, or is lost, knows less than was said before.
         if len(progress.artifacts) >= len(status.artifacts) or phase is Phase.SUCCEEDED:
-            status.artifacts = progress.artifacts
-            status.analysis = progress.analysis
+            snapshot_list.update(status, progress.artifacts, progress.analysis)
         status.triggers = progress.triggers or status.triggers
         status.report_url = progress.report_url
-        status.start_time = progress.start_time or status.start_time
+        if not status.recorder:
+            status.start_time = progress.start_time or status.start_time
     if host:
+        if host.job.recorder and progress.start_time and not status.recorder:
+            until = progress.start_time + timedelta(milliseconds=host.job.config.duration_ms)
+            status.recorder = Recorder(until=None if host.job.is_endless else until)
         status.host_pod = host.name
         status.nodes.selected = len(host.job.nodes)
         status.nodes.summary = f"{status.nodes.recorded}/{status.nodes.selected}"
@@ -145,7 +153,7 @@ def is_news(old: Status, new: Status) -> bool:
     def gist(status: Status) -> object:
         reasons = [(it.reason, it.observed_generation) for it in status.conditions]
         fired = [it.fired for it in status.triggers or ()]
-        hosts = [it.phase for it in status.hosts or ()]
+        hosts = [(it.phase, it.takeovers) for it in status.hosts or ()]
         return reasons, status.artifacts, fired, status.analysis, hosts
 
     return not (old.phase is new.phase is Phase.RECORDING and gist(old) == gist(new))

@@ -43,6 +43,13 @@ class RecordingTasks:
         """Any of the jobs, for what they all have in common."""
         return self.jobs[0]
 
+    def fits(self, hosts: list[HostPod]) -> bool:
+        """Whether these tasks can serve these hosts. One that has taken over needs new ones."""
+        known = {it.host_number: it.takeovers for it in self.jobs}
+        return bool(hosts) and all(
+            it.job.takeovers == known.get(it.job.host_number, 0) for it in hosts
+        )
+
     def follow(self, hosts: list[HostPod]) -> None:
         """When nodes have joined, what was passed over on them is looked at again."""
         self.k8s_events.follow(hosts)
@@ -76,10 +83,12 @@ class AllRecordingTasks:
     async def reconcile(self, uid: str) -> None:
         session = self._cache.session(uid)
         hosts = [it for it in self._cache.hosts_of(uid) if it.reachable_at]
-        if not (session and session.status.phase is Phase.RECORDING and hosts):
-            if uid in self._running:
-                self._running.pop(uid)[1].cancel()
-        elif uid in self._running:
+        is_recording = session and session.status.phase is Phase.RECORDING
+        if uid in self._running and not (is_recording and self._running[uid][0].fits(hosts)):
+            self._running.pop(uid)[1].cancel()
+        if not (session and is_recording and hosts):
+            return
+        if uid in self._running:
             self._running[uid][0].follow(hosts)
         elif body := await sessions.get(self._kube, session.id):
             recording = self._make(session, hosts, self._settings.spec_of(body))
@@ -91,6 +100,8 @@ class AllRecordingTasks:
 
     def _make(self, session: Session, hosts: list[HostPod], spec: Spec) -> RecordingTasks:
         since = session.status.start_time or status.now()
+        if recorder := session.status.recorder:  # A new host does not know what has fired.
+            since = max([since, *(it.end_time or status.now() for it in recorder.gaps)])
         recording = RecordingTasks(
             [it.job for it in hosts],
             spec,

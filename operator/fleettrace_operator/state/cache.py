@@ -85,6 +85,9 @@ class Cache:
         """The session no longer needs its deleted host pods."""
         self._deleted_hosts.pop(session_uid, None)
 
+    def release_host(self, host: HostPod) -> None:
+        self._deleted_hosts.get(host.job.session.uid, {}).pop(host.name, None)
+
     def _keep(self, host: HostPod) -> None:
         deleted = self._deleted_hosts.setdefault(host.job.session.uid, {})
         deleted[host.name] = dataclasses.replace(host, gone=True)

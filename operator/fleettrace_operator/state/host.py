@@ -39,6 +39,8 @@ class HostPod:
     unready_since: datetime | None
     """When Kubernetes marked the pod not Ready because it had lost the pod's node."""
     deleting: bool
+    is_last: bool = False
+    """Whether no other host may take over from it, because the chart is being removed."""
     gone: bool = False
     """Whether the API server no longer has the pod."""
 
@@ -61,6 +63,7 @@ class HostPod:
             crash=pods.crash(pods.status_of(body, pods.HOST_CONTAINER)),
             unready_since=_unready_since(body),
             deleting="deletionTimestamp" in metadata,
+            is_last=pods.LAST_HOST_ANNOTATION in metadata["annotations"],
         )
 
     @property

@@ -10,6 +10,7 @@ Body = Mapping[str, Any]
 
 ROLE_LABEL = f"{GROUP}/role"
 SESSION_LABEL = f"{GROUP}/session-uid"
+LAST_HOST_ANNOTATION = f"{GROUP}/last-host"
 JOB_ANNOTATION = f"{GROUP}/job"
 REVISION_ANNOTATION = f"{GROUP}/revision"
 HOST = "host"

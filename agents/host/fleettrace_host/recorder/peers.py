@@ -10,7 +10,7 @@ import time
 from pathlib import Path
 
 from fleettrace import waiting
-from fleettrace.api.status import Problem
+from fleettrace.api.status import Problem, TriggerStatus
 from fleettrace.control.client import ControlClient, ControlError
 from fleettrace.control.firings import Firing
 from fleettrace.control.peers import Start
@@ -29,6 +29,8 @@ class Peers:
         self.number = share.number
         self.clock = SharedClock()
         self.problems: list[Problem] = []
+        self.triggers: list[TriggerStatus] = []
+        """What the other hosts had fired when this one joined them."""
         self._job = job
         self._token_file = token_file
         self._told = asyncio.Event()
@@ -40,12 +42,15 @@ class Peers:
 
     def start(self, start: Start) -> None:
         """Take the operator's word that all hosts are ready. It may be repeated, or come late."""
-        if self._told.is_set():
-            return
         proof = Credentials.from_files(start.tls) if start.tls else self._token_file
-        self._client = ControlClient(proof)
         self._others = {number: it for number, it in start.hosts.items() if number != self.number}
-        earlier = [it for number, it in sorted(self._others.items()) if number < self.number]
+        if self._client:
+            if isinstance(proof, Credentials):
+                self._client.renew(proof)
+            return
+        self._client, self.triggers = ControlClient(proof), start.triggers
+        numbers = range(self.number) if start.clock_from is None else start.clock_from
+        earlier = [self._others[it] for it in numbers if it in self._others]
         uid = self._job.session.uid
         if not self._is_too_late:
             self._following = waiting.spawn(self.clock.follow(self._client, uid, earlier))
@@ -86,6 +91,8 @@ class Peers:
         assert self._client
         deadline = time.monotonic() + _PASSING_ON
         while time.monotonic() < deadline:
+            if number not in self._others:
+                return  # It is being replaced, and its gap is reported.
             try:
                 await self._client.pass_on(self._others[number], self._job.session.uid, firing)
                 return

@@ -9,9 +9,9 @@ import time
 from functools import partial
 from pathlib import Path
 
-from fleettrace import configs, waiting
+from fleettrace import configs, gaps, merged_report, waiting
 from fleettrace.api import scalars, status
-from fleettrace.api.status import MAX_PROBLEMS, Phase, Problem
+from fleettrace.api.status import MAX_PROBLEMS, Phase, Problem, Recorder
 from fleettrace.ipc.relay_port import CROWD
 from fleettrace.plan.job import SOURCES_START, Job
 from fleettrace.report import (
@@ -77,7 +77,7 @@ class Recording:
         self._writing: tuple[TraceFile, Checkpointer] | None = None
         self._triggers: RecordingTriggers | None = None
         self._summaries = Summaries(job.timeouts.analysis, terminating)
-        self._snapshots = Snapshots(directory, self._folder, self._summaries, job.ring_copies)
+        self._snapshots = Snapshots(directory, self._folder, self._summaries, job)
         self._progress = Progress()
         self._recent: tuple[float, Report | None] = -math.inf, None
         self._set_problems(job.problems)
@@ -204,7 +204,13 @@ class Recording:
             complete=self.spans.complete if self.spans else None,
         )
         pass_on = self.peers.pass_on if self.peers else None
-        self._triggers = RecordingTriggers(self._job.triggers, session, snapshot, pass_on)
+        plan = self._job.recorder
+        self._triggers = RecordingTriggers(self._job.triggers, session, snapshot, pass_on, plan)
+        if plan:
+            # Each host counts the firings that it ignored itself.
+            others = self.peers.triggers if self.peers else ()
+            fired = (it.model_copy(update={"ignored": 0}) for it in others)
+            self._triggers.continue_from(merged_report.triggers([*plan.triggers, *fired]))
         service.on_trigger = self._triggers.from_app
         if self.spans:
             self.spans.start(session, self._triggers.from_span)
@@ -228,7 +234,7 @@ class Recording:
             ending = End.WRITE_FAILED if file.error else End(report.end_reason)
             message = f"it ended early: {file.error or ENDINGS[ending]}"
             report.cut_short(Problem(reason=ending.value, message=message))
-        self._set_problems(report.problems)
+        self._note_end(report)
         if not any(node.recorded for node in report.nodes):
             causes = "; ".join(map(str, itertools.islice(report.problems, 3)))
             raise _Failure("NothingRecorded", f"no data source ran on any node: {causes}")
@@ -244,7 +250,8 @@ class Recording:
         if len(self._job.nodes) > CROWD:
             waiting.spawn(session.measure_clocks())  # The second good measurement gives the rate.
         duration = scalars.show_duration(self._job.config.duration_ms / 1000)
-        self._enter(Phase.RECORDING, "Recording", f"recording for {duration}")
+        length = "until it is stopped" if self._job.is_endless else f"for {duration}"
+        self._enter(Phase.RECORDING, "Recording", f"recording {length}")
         # The waits are bounded by the duration, the stop's timeouts, and `disk_full_timeout`.
         await waiting.any_of(session.ended, self.stopping, self._terminating, timeout=None)
         session.stop(End.TERMINATED if self._terminating.is_set() else End.STOPPED)
@@ -264,12 +271,17 @@ class Recording:
             *(self.peers.problems if self.peers else ()),
             *current.problems(),
         ]
-        if session is self._session and not session.ended.is_set():
-            problems += self._snapshots.problems
+        start, so_far = self._progress.start_time or status.now(), Recorder()
+        if plan := self._job.recorder:
+            so_far = plan.so_far.model_copy(update={"gaps": gaps.closed(plan.so_far.gaps, start)})
+        if session is self._session:
+            problems += gaps.problems(so_far, status.now())
+            if not session.ended.is_set():
+                problems += self._snapshots.problems
         pods = self._job.pods
         report = Report(
             session=self._job.session,
-            start_time=self._progress.start_time or status.now(),
+            start_time=start,
             end_time=status.now(),
             end_reason=(session.end_reason or End.STOPPED).value,
             degraded=bool(problems),
@@ -277,6 +289,7 @@ class Recording:
             nodes=current.nodes,
             artifacts=[],
             triggers=self._triggers.statuses if self._triggers else [],
+            gaps=so_far.gaps or None,
             selected_pods=None if pods is None else sorted(itertools.chain(*pods.values())),
         )
         if self.peers:
@@ -302,6 +315,10 @@ class Recording:
             report.cut_short(Problem(reason="HostKilled", message=message))
             checkpoints.truncate_to_packet(self._trace, checkpoint.size)
             checkpoint.final = True
+        self._note_end(report)
+
+    def _note_end(self, report: Report) -> None:
+        self._progress.end_time, self._progress.end_reason = report.end_time, report.end_reason
         self._set_problems(report.problems)
 
     async def _store(self, final: Checkpoint) -> None:

@@ -10,7 +10,7 @@ from pathlib import Path
 from fleettrace import waiting
 from fleettrace.api.status import Analysis, Artifact, Problem, TriggerStatus
 from fleettrace.messages import TracePacket
-from fleettrace.plan.job import WAITING_SNAPSHOTS
+from fleettrace.plan.job import WAITING_SNAPSHOTS, Job, RecorderPlan
 from fleettrace.report import SNAPSHOT, Checkpoint, Report
 from fleettrace.stores.folders import TRACE, Folder, StoreError
 from fleettrace_host.machines import trace_clock
@@ -26,36 +26,37 @@ _FOLDER = "snapshots"
 
 
 class Snapshots:
-    def __init__(self, directory: Path, folder: Folder, summaries: Summaries, copies: int) -> None:
-        """Resume uploading the snapshots that an earlier process has left in `directory`.
-
-        `copies` is how many copies of the ring may be in memory at once.
-        """
-        self.problems: list[Problem] = []
+    def __init__(self, directory: Path, folder: Folder, summaries: Summaries, job: Job) -> None:
+        """Resume uploading the snapshots that an earlier process has left in `directory`."""
+        plan = job.recorder or RecorderPlan()
+        self.problems = list(plan.problems)
+        self._earlier = plan.snapshots
+        """The snapshots of the hosts that this one has taken over from."""
+        self._first_number = 1 + plan.so_far.unlisted_snapshots + len(plan.snapshots)
         self.retry_reason = ""
         """Why a snapshot's upload is being retried, or empty if none is."""
         self._directory = directory / _FOLDER
         self._folder = folder.below(_FOLDER)
         self._summaries = summaries
-        self._room = asyncio.Semaphore(copies)
+        self._room = asyncio.Semaphore(job.ring_copies)
         self._copying, self._writing = asyncio.Lock(), asyncio.Lock()
         self._unwritten = 0
         self._taken: list[Checkpoint] = []
         self._tasks: set[asyncio.Task[None]] = set()
-        for left in sorted(self._directory.glob("*")):
+        for left in sorted(self._directory.glob("*"), key=lambda it: int(it.name.split("-")[0])):
             if checkpoint := checkpoints.read(left):
                 self._upload(left, checkpoint)
 
     @property
     def artifacts(self) -> list[Artifact]:
-        return [it.report.artifacts[0] for it in self._taken if it.stored]
+        return [*self._earlier, *(it.report.artifacts[0] for it in self._taken if it.stored)]
 
     @property
     def analysis(self) -> Analysis | None:
         """The analysis of the newest snapshot that is stored."""
         stored = [it for it in self._taken if it.stored]
         if stored and (newest := stored[-1].analysis):
-            return newest.model_copy(update={"snapshot": len(stored)})
+            return newest.model_copy(update={"snapshot": len(self._earlier) + len(stored)})
         return None
 
     def take(
@@ -116,7 +117,7 @@ class Snapshots:
     async def _write(
         self, reader: TraceReader, trigger: TriggerStatus, report_of: Callable[[Session], Report]
     ) -> None:
-        directory = self._directory / f"{len(self._taken) + 1:02}-{trigger.name}"
+        directory = self._directory / f"{self._first_number + len(self._taken):02}-{trigger.name}"
         self._summaries.make_room(WAITING_SNAPSHOTS - self._unstored - 1)
         try:
             directory.mkdir(parents=True, exist_ok=True)

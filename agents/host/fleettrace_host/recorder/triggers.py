@@ -13,6 +13,7 @@ from fleettrace.api.spec import Trigger
 from fleettrace.api.status import TriggerStatus
 from fleettrace.control.firings import Firing
 from fleettrace.messages import TracePacket
+from fleettrace.plan.job import RecorderPlan
 from fleettrace_host.machines import trace_clock
 from fleettrace_host.service.producer import Producer
 from fleettrace_host.service.session import End, Session, State
@@ -28,6 +29,7 @@ class RecordingTriggers:
         session: Session,
         snapshot: Callable[[TriggerStatus, TracePacket], None],
         pass_on: Callable[[Firing], None] | None = None,
+        recorder: RecorderPlan | None = None,
     ) -> None:
         """`pass_on` is told of each firing that the session's other hosts must repeat."""
         self.requests = 0
@@ -38,6 +40,17 @@ class RecordingTriggers:
         self._statuses: dict[str, TriggerStatus] = {}
         self._cooldown_ends: dict[str, float] = {}
         self._seen: OrderedDict[tuple[str, str], None] = OrderedDict()
+        self._recorder = recorder
+
+    def continue_from(self, earlier: Iterable[TriggerStatus]) -> None:
+        """Take over the counts and the cooldowns of the session's earlier hosts."""
+        for it in (it for it in earlier if it.name in self._triggers):
+            self._statuses[it.name] = it.model_copy()
+            self.requests = max(self.requests, it.last_request or 0)
+            if it.last_time:
+                cooldown = scalars.seconds(self._triggers[it.name].cooldown)
+                passed = (status.now() - it.last_time).total_seconds()
+                self._cooldown_ends[it.name] = time.monotonic() + cooldown - max(passed, 0)
 
     @property
     def statuses(self) -> list[TriggerStatus]:
@@ -65,12 +78,15 @@ class RecordingTriggers:
         if (
             (trigger := self._triggers.get(firing.name))
             and self.is_active
-            and self._status(trigger.name).fired < firing.count <= trigger.max_count
+            and self._status(trigger.name).fired < firing.count
+            and (self._is_daily or firing.count <= trigger.max_count)
         ):
             self._fire(trigger, firing.cause, firing.count)
 
     def _is_new(self, firing: Firing) -> bool:
         self.requests = max(self.requests, firing.requests)
+        if self._recorder and firing.requests and firing.name in self._triggers:
+            self._status(firing.name).last_request = self.requests
         if (key := (firing.name, firing.id)) in self._seen:
             return False
         self._seen[key] = None
@@ -81,12 +97,23 @@ class RecordingTriggers:
     def _status(self, name: str) -> TriggerStatus:
         return self._statuses.setdefault(name, TriggerStatus(name=name))
 
+    @property
+    def _is_daily(self) -> bool:
+        return self._recorder is not None and self._recorder.endless
+
+    def _used(self, state: TriggerStatus) -> int:
+        """How many firings count against maxCount."""
+        if not self._is_daily:
+            return state.fired
+        is_today = state.last_time and state.last_time.date() == status.now().date()
+        return (state.fired_that_day or 0) if is_today else 0
+
     def _consider(self, firing: Firing) -> None:
         name = firing.name
         trigger, state = self._triggers[name], self._status(name)
         if (
             not self.is_active
-            or state.fired >= trigger.max_count
+            or self._used(state) >= trigger.max_count
             or time.monotonic() < self._cooldown_ends.get(name, -math.inf)
         ):
             state.ignored += 1
@@ -100,6 +127,8 @@ class RecordingTriggers:
     def _fire(self, trigger: Trigger, cause: str, count: int) -> None:
         session, name, state = self._session, trigger.name, self._status(trigger.name)
         self._cooldown_ends[name] = time.monotonic() + scalars.seconds(trigger.cooldown)
+        if self._is_daily:
+            state.fired_that_day = self._used(state) + count - state.fired
         state.fired = count
         state.last_time, state.last_cause = status.now(), cause[:_LONGEST_CAUSE]
         delay_ms = round(scalars.seconds(trigger.delay) * 1000)
