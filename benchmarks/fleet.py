@@ -127,29 +127,30 @@ def _requests() -> Iterator[Counter[str]]:
 
 
 def _session(
-    size: int, simulators: Simulators, rate: float = 20, **more: object
+    size: int, simulators: Simulators, rate: float = 20, seconds: int = SECONDS, **more: object
 ) -> dict[str, float]:
-    """Each node sends `rate` kB a second."""
+    """Each node sends `rate` kB a second. The hosts' cores are those of the middle half."""
     spec = {
         "target": {"nodeSelector": {"matchLabels": {f"in-{size}": ""}}},
         "dataSources": [{"name": simulation.SOURCE, "config": {"legacyConfig": str(rate)}}],
-        "duration": f"{SECONDS}s",
+        "duration": f"{seconds}s",
     }
     operator = _pid(operators()[0])
     others = {"the operator": [operator], "the simulators": [it.pid for it in simulators]}
+    _wait_until_idle(operator)
     with _requests() as requests:
         began, before = time.monotonic(), {name: _cpu(it) for name, it in others.items()}
         session = Session("default", f"fleet-{time.time_ns()}", spec | more)
-        session.kubectl("wait", "--for=condition=Recording", "--timeout=6m")
+        session.kubectl("wait", "--for=condition=Recording", "--timeout=8m")
         started, hosts = time.monotonic(), list(map(_pid, own_pods("host")))
         starting = {name: _cpu(it) - before[name] for name, it in others.items()}
         starting["the hosts"] = _cpu(hosts)
-        time.sleep(5)
+        time.sleep(seconds / 4)
         spent = _cpu(hosts)
-        time.sleep(SECONDS - 10)
-        cores, memory = (_cpu(hosts) - spent) / (SECONDS - 10), 0.0
+        time.sleep(seconds / 2)
+        cores, memory = (_cpu(hosts) - spent) / (seconds / 2), 0.0
         with contextlib.suppress(OSError, TypeError):
-            while time.monotonic() < started + 300:
+            while time.monotonic() < started + seconds + 300:
                 memory = sum(map(peak_mib, hosts))
                 time.sleep(0.1)
         session.kubectl("wait", "--for=condition=Complete", "--timeout=3m")
@@ -166,7 +167,7 @@ def _session(
     return {
         "seconds to Recording": started - began,
         **{f"CPU seconds of {name} until then": it for name, it in starting.items()},
-        "seconds from the end to Succeeded": ended - started - SECONDS,
+        "seconds from the end to Succeeded": ended - started - seconds,
         "nodes that answered late at the end": len(report["problems"]),
         "hosts": len(hosts),
         "hosts, cores": cores,
@@ -176,6 +177,17 @@ def _session(
         "status writes": requests["update status"],
         "median clock error, us": statistics.median(errors) / 1e3,
     }
+
+
+def _wait_until_idle(operator: int) -> None:
+    """The operator first takes the last session's routes away, with a request to each node."""
+
+    def is_idle() -> bool:
+        before = cpu_seconds(operator)
+        time.sleep(2)
+        return cpu_seconds(operator) - before < 0.1
+
+    wait_for("the operator to be idle", is_idle, timeout=300)
 
 
 def _cpu(pids: list[int]) -> float:
@@ -218,7 +230,7 @@ def main(*parts: str) -> None:
             _print("100 nodes", partial(_session, 100, simulators), 3)
             _print("100 nodes at 133 kB/s", partial(_session, 100, simulators, 133), 1)
             _print("1,000 nodes", thousand, 5)
-            _print("1,000 silent nodes", partial(thousand, 0), 1)
+            _print("1,000 silent nodes", partial(thousand, 0, 120), 1)
         if "busy" in parts:
             with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as spinning:
                 try:
@@ -228,10 +240,10 @@ def main(*parts: str) -> None:
         if "pods" in parts:
             _among_unrelated_pods(simulators)
         if "hosts" in parts:
-            for size in SIZES[1:]:
+            for size in SIZES[2:]:
                 _add_nodes(stack, simulators, size)
-                several = partial(_session, size, simulators, 1, hosts="Auto")
-                _print(f"{size:,} nodes at 1 kB/s, hosts: Auto", several, 1)
+                several = partial(_session, size, simulators, 1, hosts=size // 1000)
+                _print(f"{size:,} nodes at 1 kB/s, with a host for each 1,000", several, 1)
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ from datetime import UTC, datetime
 
 from fleettrace.api.status import Artifact, Phase, Problem, Status
 from fleettrace.report import Progress
-from fleettrace_operator.session import host_manifest
+from fleettrace_operator.session import host_pod
 from fleettrace_operator.settings import Settings
 from fleettrace_operator.state import pods
 from fleettrace_operator.state.session import Session
@@ -62,7 +62,7 @@ FINISHED = container(terminated={"exitCode": 0, "message": DONE.termination_mess
 
 
 def host_body(status, job=None):
-    body = host_manifest.manifest(job or plan(), SETTINGS) | {"status": status}
+    body = host_pod.manifest(job or plan(), SETTINGS) | {"status": status}
     body["metadata"] |= {"creationTimestamp": T0.isoformat(), "uid": "pod"}
     return body
 

@@ -4,7 +4,7 @@ import dataclasses
 import hashlib
 
 from fleettrace.plan.limits import Limits
-from fleettrace_operator.session import host_manifest, k8s_triggers
+from fleettrace_operator.session import host_pod, k8s_triggers
 from fleettrace_operator.session.absent_nodes import AbsentNodes
 from fleettrace_operator.session.concurrency import Concurrency
 from fleettrace_operator.state import pods
@@ -47,7 +47,7 @@ def test_sessions_take_their_turns_oldest_first_even_while_the_watch_lags():
 
 def test_a_hosts_resources_follow_its_buffers_and_its_file():
     def resources(spec):
-        return host_manifest.manifest(plan(spec), SETTINGS)["spec"]["containers"][0]["resources"]
+        return host_pod.manifest(plan(spec), SETTINGS)["spec"]["containers"][0]["resources"]
 
     assert resources("{}") == {
         "requests": {"memory": "193Mi", "ephemeral-storage": "2112Mi"},

@@ -11,7 +11,7 @@ from fleettrace.plan.job import Policy, Store
 from fleettrace.plan.limits import Limits
 from fleettrace.plan.takeover import next_job
 from fleettrace.report import Progress
-from fleettrace_operator.session import host_manifest, snapshot_list, takeover
+from fleettrace_operator.session import host_pod, snapshot_list, takeover
 from fleettrace_operator.session.next_step import Action
 from fleettrace_operator.state.host import HostPod
 from tests.operator.bodies import (
@@ -122,13 +122,13 @@ def test_the_next_job_records_for_the_time_that_is_left_under_a_name_of_its_own(
     first = plan(RING)
     job = next_job(first, Status(recorder=Recorder(until=at(HOUR), takeovers=1)), at(600))
     assert (job.config.duration_ms, job.folder) == (3000_000, f"{first.folder}/takeover-01")
-    names = {host_manifest.manifest(it, SETTINGS)["metadata"]["name"] for it in (first, job)}
+    names = {host_pod.manifest(it, SETTINGS)["metadata"]["name"] for it in (first, job)}
     assert len(names) == 2
 
 
 def test_only_a_flight_recorder_lets_autoscalers_move_its_host():
     key = "cluster-autoscaler.kubernetes.io/safe-to-evict"
-    found = (host_manifest.manifest(plan(it), SETTINGS) for it in (RING, {"mode": "Ring"}))
+    found = (host_pod.manifest(plan(it), SETTINGS) for it in (RING, {"mode": "Ring"}))
     assert [it["metadata"]["annotations"].get(key) for it in found] == ["true", None]
 
 

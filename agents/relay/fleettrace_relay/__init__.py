@@ -10,10 +10,11 @@ Each part imports only the parts below it:
     host.py             Connects to one host, measures clocks, and starts forwarders.
     forwarder.py        Passes one producer's chunks to one host, and commands back.
     overflow.py         Drops and counts chunks when the queue to a host is full.
-    host_connection.py  Dials one host, and dials again when the link is cut.
-    producer_port.py    Receives a producer's chunks, and picks the forwarder for each.
+    dialer.py           Dials one host, and dials again when the link is cut.
+    producer_port.py    Receives a producer's chunks and requests.
+    commit_routing.py   Picks the host for each chunk.
     metrics.py          Defines the Prometheus metrics.
 
-A chunk passes through producer_port.py and forwarder.py. The library's ipc/link.py then queues it,
-and carries it to the host.
+A chunk passes through producer_port.py, commit_routing.py and forwarder.py. The library's
+ipc/link.py then queues it, and carries it to the host.
 """

@@ -20,7 +20,7 @@ from fleettrace.shm.memory import SharedMemory
 from fleettrace.wire import frame_pb2
 from fleettrace.wire import producer_pb2 as wire
 from fleettrace_relay import metrics
-from fleettrace_relay.host_connection import HostConnection
+from fleettrace_relay.dialer import Dialer
 from fleettrace_relay.overflow import Overflow
 from fleettrace_relay.producer_port import Producer
 
@@ -48,17 +48,17 @@ class _Instance:
 
 
 class Forwarder:
-    def __init__(self, producer: Producer, port: Proxy, connection: HostConnection) -> None:
+    def __init__(self, producer: Producer, port: Proxy, dialer: Dialer) -> None:
         self._producer = producer
         self._port = port
-        self._connection = connection
+        self._dialer = dialer
         self._instances: dict[int, _Instance] = {}
         self._local_instances: dict[int, int] = {}
         self._host_buffers: dict[int, int] = {}
         self._local_buffers: dict[int, int] = {}
         self._idle_buffers: deque[int] = deque()
-        self._overflow = Overflow(connection)
-        self._pads = not connection.is_link
+        self._overflow = Overflow(dialer)
+        self._pads = not dialer.is_link
         """Whether to pad chunks. A stock host needs a chunk that is sent again to keep its size."""
         self._ending = False
         """Whether the scrape in progress is the last one, so that its chunks will not come again.
@@ -239,7 +239,7 @@ class Forwarder:
         # Every host numbers its first session 1, and a producer groups its sources by that id. So
         # the id is made unique to this host.
         config.tracing_session_id = (
-            self._connection.number << 32 | config.tracing_session_id & 0xFFFFFFFF
+            self._dialer.number << 32 | config.tracing_session_id & 0xFFFFFFFF
         )
         local_id = self._local_instances[asked.instance_id] = self._producer.new_instance_id(self)
         self._instances[local_id] = _Instance(asked.instance_id, config)

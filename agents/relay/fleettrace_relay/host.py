@@ -17,8 +17,8 @@ from fleettrace.ipc import producer_port, relay_port
 from fleettrace.ipc.client import Client, Proxy
 from fleettrace.ipc.server import Peer
 from fleettrace.wire import frame_pb2, producer_pb2, relay_pb2
+from fleettrace_relay.dialer import LONGEST_RETRY, Dialer
 from fleettrace_relay.forwarder import Forwarder
-from fleettrace_relay.host_connection import LONGEST_RETRY, HostConnection
 from fleettrace_relay.producer_port import Producer
 
 log = logging.getLogger(__name__)
@@ -45,7 +45,7 @@ class Host:
         self.address = route.address
         self._machine = machine
         self._queue = queue
-        self._connection: HostConnection | None = None
+        self._dialer: Dialer | None = None
         self._forwarding: dict[Producer, asyncio.Task[None]] = {}
         self._forwarders: set[Forwarder] = set()
         self._ports: dict[Producer, Proxy] = {}
@@ -58,13 +58,11 @@ class Host:
 
     @property
     def connected(self) -> bool:
-        return self._connection is not None and not (
-            self._connection.is_link and self._connection.link.silence
-        )
+        return self._dialer is not None and not (self._dialer.is_link and self._dialer.link.silence)
 
     @property
     def backlog(self) -> int:
-        return self._connection.backlog if self._connection else 0
+        return self._dialer.backlog if self._dialer else 0
 
     def close(self) -> None:
         self._task.cancel()
@@ -84,20 +82,20 @@ class Host:
         if not self._may_record(producer):
             if task := self._forwarding.pop(producer, None):
                 task.cancel()
-        elif self._connection and producer not in self._forwarding:
+        elif self._dialer and producer not in self._forwarding:
             self._forwarding[producer] = waiting.spawn(
-                self._keep_forwarding(producer, self._connection)
+                self._keep_forwarding(producer, self._dialer)
             )
 
     def trigger(self, producer: Producer, names: list[str]) -> bool:
         """Send triggers, or return False if that is not possible now. A late trigger is useless."""
         if (
-            not self._connection
+            not self._dialer
             or not self._may_record(producer)
             or len(self._trigger_tasks) >= _MAX_TRIGGER_TASKS
         ):
             return False
-        waiting.spawn(self._trigger(producer, names, self._connection), among=self._trigger_tasks)
+        waiting.spawn(self._trigger(producer, names, self._dialer), among=self._trigger_tasks)
         return True
 
     async def sync(self, producer: Producer) -> None:
@@ -120,52 +118,57 @@ class Host:
     async def _stay_connected(self) -> None:
         while True:
             with contextlib.closing(
-                HostConnection(self.route, self._machine.identity, self._queue)
-            ) as connection:
+                Dialer(self.route, self._machine.identity, self._queue)
+            ) as dialer:
                 unsubscribe = clock_changes.subscribe(self._clock_changed)
                 try:
-                    await connection.connect()
-                    reason = await self._serve(connection)
+                    await dialer.connect()
+                    reason = await self._serve(dialer)
                 except OSError as error:
                     reason = error.strerror or str(error) or "it does not answer"
                 finally:
                     unsubscribe()
-                    self._connection = None
+                    self._dialer = None
                     while self._forwarding:
                         self._forwarding.popitem()[1].cancel()
             log.info("left the host at %s: %s", self.address, reason)
             await asyncio.sleep(LONGEST_RETRY)
 
-    async def _serve(self, connection: HostConnection) -> str:
+    async def _serve(self, dialer: Dialer) -> str:
         """Serve the host until it disconnects, and return the reason."""
-        client = Client(await connection.open(), self._machine.identity)
+        client = Client(await dialer.open(), self._machine.identity)
         if port := await client.bind(relay_port.SERVICE):
             port.send("InitRelay", relay_pb2.Introduction(system_info=self._machine.system_info))
             # Measure before any producer is forwarded, so that the host can align every packet.
-            await self._sync_clocks(port, connection)
+            await self._sync_clocks(port, dialer)
         else:
             log.warning(
                 "%s lacks --enable-relay-endpoint: this machine's times will not be aligned",
                 self.address,
             )
         log.info("connected to the host at %s", self.address)
-        self._connection = connection
-        connection.link.on_silence = self._stop_overdue
+        self._dialer = dialer
+        dialer.link.on_silence = self._stop_overdue
         self.update(self.route)
         closed = client.channel.closed
+        period = _SYNC_PERIOD
         while True:
-            await waiting.any_of(closed, self._measurement_wanted, timeout=_SYNC_PERIOD)
+            await waiting.any_of(closed, self._measurement_wanted, timeout=period)
+            # The better the host knows the clock's rate, the longer it can do without measuring.
+            period = min(2 * period, _SYNC_PERIOD * dialer.link.pace)
+            if self._measurement_wanted.is_set():
+                period = _SYNC_PERIOD
             if closed.is_set():
                 return client.channel.close_reason
             self._measurement_wanted.clear()
             # A stock host's exchange would wait behind queued chunks, and so measure the queue.
-            if port and self.connected and (connection.is_link or not connection.backlog):
+            if port and self.connected and (dialer.is_link or not dialer.backlog):
                 with contextlib.suppress(OSError):
-                    await self._sync_clocks(port, connection)
+                    await self._sync_clocks(port, dialer)
 
-    async def _sync_clocks(self, port: Proxy, connection: HostConnection) -> None:
+    async def _sync_clocks(self, port: Proxy, dialer: Dialer) -> None:
         """Measure the clocks. Our host pings over the link, and a stock host cannot."""
-        if connection.is_link:
+        if dialer.is_link:
             reading = self._machine.read_clocks()
             reading.clock_changes = self._clock_changes
             await port.call("MeasureClock", reading, frame_pb2.Empty)
@@ -176,22 +179,20 @@ class Host:
         for forwarder in self._forwarders:
             forwarder.stop_overdue(silence)
 
-    async def _keep_forwarding(self, producer: Producer, connection: HostConnection) -> None:
+    async def _keep_forwarding(self, producer: Producer, dialer: Dialer) -> None:
         while not producer.channel.closed.is_set():
             try:
                 if self.connected:
-                    async with self._stream_for(producer, connection) as port:
-                        await self._run_forwarder(producer, port, connection)
+                    async with self._stream_for(producer, dialer) as port:
+                        await self._run_forwarder(producer, port, dialer)
             except OSError as error:
                 log.debug("cannot forward %r to %s: %s", producer.name, self.address, error)
             await waiting.any_of(producer.channel.closed, timeout=LONGEST_RETRY)
         del self._forwarding[producer]
 
-    async def _run_forwarder(
-        self, producer: Producer, port: Proxy, connection: HostConnection
-    ) -> None:
+    async def _run_forwarder(self, producer: Producer, port: Proxy, dialer: Dialer) -> None:
         if not producer.channel.closed.is_set():
-            forwarder = Forwarder(producer, port, connection)
+            forwarder = Forwarder(producer, port, dialer)
             forwarder.begin()
             self._forwarders.add(forwarder)
             self._ports[producer] = port
@@ -203,12 +204,10 @@ class Host:
                 self._forwarders.remove(forwarder)
                 self._ports.pop(producer, None)
 
-    async def _trigger(
-        self, producer: Producer, names: list[str], connection: HostConnection
-    ) -> None:
+    async def _trigger(self, producer: Producer, names: list[str], dialer: Dialer) -> None:
         """Send triggers on a new stream, as `trigger_perfetto` exits before it is forwarded."""
         try:
-            async with self._stream_for(producer, connection) as port:
+            async with self._stream_for(producer, dialer) as port:
                 port.send("InitializeConnection", producer_pb2.Hello(producer_name=producer.name))
                 port.send("ActivateTriggers", producer_pb2.Triggers(names=names))
                 await port.call("Sync", frame_pb2.Empty(), frame_pb2.Empty)
@@ -216,13 +215,11 @@ class Host:
             log.warning("the triggers %s did not reach %s: %s", names, self.address, error)
 
     @contextlib.asynccontextmanager
-    async def _stream_for(
-        self, producer: Producer, connection: HostConnection
-    ) -> AsyncIterator[Proxy]:
+    async def _stream_for(self, producer: Producer, dialer: Dialer) -> AsyncIterator[Proxy]:
         peer = dataclasses.replace(
             self._machine.identity, pid=producer.peer.pid, uid=producer.peer.uid
         )
-        with contextlib.closing(await connection.open()) as channel:
+        with contextlib.closing(await dialer.open()) as channel:
             yield await Client(channel, peer).require(producer_port.SERVICE)
 
 

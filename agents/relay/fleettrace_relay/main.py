@@ -17,7 +17,7 @@ from fleettrace.control import monitoring, server
 from fleettrace.ipc import addresses, producer_port, sockets
 from fleettrace.ipc.server import Server
 from fleettrace_relay import api
-from fleettrace_relay.host_connection import DEFAULT_QUEUE
+from fleettrace_relay.dialer import DEFAULT_QUEUE
 from fleettrace_relay.machine import Machine
 from fleettrace_relay.producer_port import Producer
 from fleettrace_relay.route_table import RouteTable

@@ -9,7 +9,7 @@ from collections import OrderedDict
 from fleettrace.shm import chunks
 from fleettrace.wire.producer_pb2 import Commit
 from fleettrace_relay import metrics
-from fleettrace_relay.host_connection import QUIET_RESERVE, HostConnection
+from fleettrace_relay.dialer import QUIET_RESERVE, Dialer
 
 _QUIET_SHARE = 1 << 20
 _MAX_GAPS = 4096
@@ -20,8 +20,8 @@ _MAX_SCRAPED = 8192
 class Overflow:
     """Decides what one producer may queue for one host, and keeps the counts of what it may not."""
 
-    def __init__(self, connection: HostConnection) -> None:
-        self._connection = connection
+    def __init__(self, dialer: Dialer) -> None:
+        self._dialer = dialer
         self._queued = 0
         """Bytes sent since the queue to the host was last short."""
         self._unreported = Commit()
@@ -30,11 +30,11 @@ class Overflow:
         """The ids of complete chunks that were scraped before their commit, and so come twice."""
 
     def admit(self, size: int) -> bool:
-        backlog = self._connection.backlog
+        backlog = self._dialer.backlog
         if backlog < _QUIET_SHARE:
             self._queued = 0
         reserve = QUIET_RESERVE if self._queued < _QUIET_SHARE else 0
-        if backlog > self._connection.queue + reserve:
+        if backlog > self._dialer.queue + reserve:
             return False
         self._queued += size
         return True

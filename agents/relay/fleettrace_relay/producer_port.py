@@ -8,18 +8,17 @@ translates it for its host.
 import asyncio
 import itertools
 import logging
-from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 from fleettrace import cgroups, waiting
-from fleettrace.ipc import commits
 from fleettrace.ipc.channels import Channel
 from fleettrace.ipc.framing import ProtocolError
 from fleettrace.ipc.producer_port import ProducerPort, Quota
 from fleettrace.ipc.server import Peer
 from fleettrace.shm.memory import SharedMemory
 from fleettrace.wire import producer_pb2 as wire
+from fleettrace_relay import commit_routing
 
 log = logging.getLogger(__name__)
 
@@ -161,26 +160,9 @@ class Producer(ProducerPort):
 
     def committed(self, commit: wire.Commit) -> None:
         flushed = commit.flush_id
-        for owner, share in self._divide(commit).items():
+        shares, unrouted = commit_routing.divide(commit, self.buffer_owners)
+        self._unrouted_bytes += unrouted
+        for owner, share in shares.items():
             owner.forward(share)
         for flush_id in [it for it in self._flushes if it <= flushed]:
             self._flushes.pop(flush_id)()
-
-    def _divide(self, commit: wire.Commit) -> Mapping[Destination, wire.Commit]:
-        """Return each host's part of a commit. Usually one has it all, and nothing is copied."""
-        fields = [
-            entries for field, entries in commit.ListFields() if field.name in commits.ROUTED_FIELDS
-        ]
-        targets = {entry.target_buffer for entries in fields for entry in entries}
-        if len(targets) == 1 and (owner := self.buffer_owners.get(targets.pop())):
-            commit.ClearField("flush_id")
-            commit.DiscardUnknownFields()
-            return {owner: commit}
-        shares: defaultdict[Destination, wire.Commit] = defaultdict(wire.Commit)
-        for field in commits.ROUTED_FIELDS:
-            for entry in getattr(commit, field):
-                if owner := self.buffer_owners.get(entry.target_buffer):
-                    getattr(shares[owner], field).append(entry)
-                elif field == "chunks":
-                    self._unrouted_bytes += len(entry.data)
-        return shares

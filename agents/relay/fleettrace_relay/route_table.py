@@ -8,8 +8,8 @@ from functools import partial
 
 from fleettrace.control.routes import Route
 from fleettrace_relay import metrics
+from fleettrace_relay.dialer import DEFAULT_QUEUE
 from fleettrace_relay.host import Host
-from fleettrace_relay.host_connection import DEFAULT_QUEUE
 from fleettrace_relay.machine import Machine
 
 log = logging.getLogger(__name__)

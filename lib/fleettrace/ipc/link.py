@@ -6,7 +6,8 @@ link does not interpret the frames. Its current TCP connection is called the car
 Both sides count the records of the kinds OPEN to ECHO. The sender keeps each of those until the
 receiver acknowledges it, so after a reconnection each side resumes exactly where the other stopped
 receiving. Records of the other kinds belong to one connection, and skip the queue. An
-acknowledgement is sent every second, and also serves as the heartbeat.
+acknowledgement is sent every second, or at the slower `pace` that a host of many nodes asks for,
+and also serves as the heartbeat.
 
 A host that is behind holds counted records back (`backpressure.py`). It then gives the relay a
 window, which is how many unacknowledged bytes the relay may send. That keeps the connection clear
@@ -28,14 +29,14 @@ from fleettrace.ipc.framing import MAX_FRAME, ProtocolError
 from fleettrace.ipc.pinging import Pinger
 
 MAX_STREAMS = 2048
+SLOWEST_PACE = 5.0
 
 _RECORD = struct.Struct("<Bq")
 _PREFIXED = struct.Struct("<IBq")
 _RECORD_COST = 64
 """Python's memory overhead for keeping one record, in bytes."""
 _ACKNOWLEDGE_AFTER = 512 << 10
-_TICK = 1.0
-_OVERDUE = 1.5
+_OVERDUE_TICKS = 1.5
 _DEAD_TICKS = 3
 
 
@@ -84,10 +85,12 @@ class Link:
         self.backlog = 0
         """The bytes of memory used by records that the peer has not acknowledged yet."""
         self.max_backlog = MAX_BACKLOG
+        self.pace = 1.0
+        """The seconds between heartbeats. Both ends must have the same."""
         self.peer_takes_window = False
         """Whether the peer knows WINDOW records. Older relays do not."""
         self.on_silence: Callable[[float], None] = lambda seconds: None
-        """Is called every second while the peer is overdue, with the seconds of silence."""
+        """Is called at each heartbeat while the peer is overdue, with the seconds of silence."""
         self.on_resume: Callable[[], None] = lambda: None
         self.on_close: Callable[[], None] = lambda: None
         self.pinger = Pinger(self._ping)
@@ -115,7 +118,7 @@ class Link:
     @property
     def silence(self) -> float:
         seconds = time.monotonic() - self._heard
-        return seconds if seconds > _OVERDUE or self.carrier is None else 0.0
+        return seconds if seconds > _OVERDUE_TICKS * self.pace or self.carrier is None else 0.0
 
     @property
     def held_back(self) -> bool:
@@ -142,7 +145,7 @@ class Link:
         carrier.on_message = self._receive
         carrier.on_drained = self._pump
         carrier.when_closed(self._detach)
-        self._timer = self._timer or asyncio.get_running_loop().call_later(_TICK, self._tick)
+        self._timer = self._timer or asyncio.get_running_loop().call_later(self.pace, self._tick)
         self.on_resume()
         self.pinger.restart()
         self._pump()
@@ -235,7 +238,7 @@ class Link:
         Silence is counted in ticks rather than seconds, so that a pause of this process is not
         blamed on the peer.
         """
-        self._timer = asyncio.get_running_loop().call_later(_TICK, self._tick)
+        self._timer = asyncio.get_running_loop().call_later(self.pace, self._tick)
         if self.carrier and self.carrier.is_paused:
             self._heard, self._silent_ticks = time.monotonic(), 0
         if self._given_window:

@@ -15,7 +15,7 @@ from fleettrace.ipc.backpressure import Backpressure
 from fleettrace.ipc.channels import Channel, SocketChannel
 from fleettrace.ipc.client import Client
 from fleettrace.ipc.framing import ProtocolError
-from fleettrace.ipc.link import Link
+from fleettrace.ipc.link import SLOWEST_PACE, Link
 from fleettrace.ipc.server import Call, Peer, Port, method
 from fleettrace.wire import relay_pb2 as wire
 
@@ -54,6 +54,7 @@ class Offer:
         def take(answer: wire.LinkAnswer) -> None:
             # Attach immediately, because records can follow the reply in the same read.
             if answer.HasField("received"):
+                link.pace = answer.pace if 1 < answer.pace <= SLOWEST_PACE else 1.0
                 link.attach(carrier, answer.received)
 
         try:
@@ -61,7 +62,11 @@ class Offer:
             if port is None:
                 return Outcome.NOT_OFFERED
             offer = wire.LinkOffer(
-                version=VERSION, id=self._id, attempt=next(self._attempts), takes_window=True
+                version=VERSION,
+                id=self._id,
+                attempt=next(self._attempts),
+                takes_window=True,
+                takes_pace=True,
             )
             if link.connections:
                 offer.received = link.received
@@ -92,7 +97,9 @@ class Links:
         needed: Callable[[Peer], bool],
         grace: float,
         backpressure: Backpressure | None = None,
+        pace: float = 1.0,
     ) -> None:
+        self._pace = pace
         self._backpressure = backpressure or Backpressure()
         self._accept = accept
         self._needed = needed
@@ -117,6 +124,7 @@ class Links:
             raise ProtocolError("a newer connection has taken this link over")
         known.attempt = offer.attempt
         known.link.peer_takes_window = offer.takes_window
+        known.link.pace = self._pace if offer.takes_pace else 1.0
         return known.link
 
     def _begin(self, link_id: bytes, peer: Peer, identity: str | None) -> _Known:
@@ -158,7 +166,7 @@ class _LinkPort(Port):
         elif not isinstance(carrier, SocketChannel):
             raise ProtocolError("a link cannot carry another")
         elif link := self._links.find(offer, self.peer, carrier.identity):
-            call.reply(wire.LinkAnswer(received=link.received))
+            call.reply(wire.LinkAnswer(received=link.received, pace=link.pace))
             link.attach(carrier, offer.received)
         else:
             call.reply()

@@ -17,7 +17,7 @@ LONGEST_DURATION_MS = (1 << 32) - 1
 
 _BUFFER_SIZES = (64 << 10, 1 << 40)
 _FILE_SIZES = (1 << 20, 1 << 40)
-_STREAM_FLUSH_MS = 2000
+STREAM_FLUSH_MS = 2000
 _STREAM_WRITE_MS = 1000
 _RING_REFRESH_MS = 5000
 
@@ -105,7 +105,7 @@ def _stream(config: TraceConfig) -> None:
     # Write and flush at least this often, so that little data is lost if the host is lost.
     write_ms, flush_ms = config.file_write_period_ms, config.flush_period_ms
     config.file_write_period_ms = min(write_ms or _STREAM_WRITE_MS, _STREAM_WRITE_MS)
-    config.flush_period_ms = min(flush_ms or _STREAM_FLUSH_MS, _STREAM_FLUSH_MS)
+    config.flush_period_ms = min(flush_ms or STREAM_FLUSH_MS, STREAM_FLUSH_MS)
     # The buffers only pass data on, and Trace Processor warns of DISCARD in a streamed trace.
     for buffer in config.buffers:
         buffer.fill_policy = TraceConfig.BufferConfig.RING_BUFFER

@@ -74,21 +74,25 @@ class ClockReading(_message.Message):
     def __init__(self, phase: _Optional[_Union[ClockReading.Phase, str]] = ..., clocks: _Optional[_Iterable[_Union[ClockReading.Clock, _Mapping]]] = ..., error_ns: _Optional[int] = ..., skew_ns: _Optional[int] = ..., skew_rate: _Optional[float] = ..., skew_rate_error: _Optional[float] = ..., clock_changes: _Optional[int] = ...) -> None: ...
 
 class LinkOffer(_message.Message):
-    __slots__ = ("version", "id", "attempt", "received", "takes_window")
+    __slots__ = ("version", "id", "attempt", "received", "takes_window", "takes_pace")
     VERSION_FIELD_NUMBER: _ClassVar[int]
     ID_FIELD_NUMBER: _ClassVar[int]
     ATTEMPT_FIELD_NUMBER: _ClassVar[int]
     RECEIVED_FIELD_NUMBER: _ClassVar[int]
     TAKES_WINDOW_FIELD_NUMBER: _ClassVar[int]
+    TAKES_PACE_FIELD_NUMBER: _ClassVar[int]
     version: int
     id: bytes
     attempt: int
     received: int
     takes_window: bool
-    def __init__(self, version: _Optional[int] = ..., id: _Optional[bytes] = ..., attempt: _Optional[int] = ..., received: _Optional[int] = ..., takes_window: _Optional[bool] = ...) -> None: ...
+    takes_pace: bool
+    def __init__(self, version: _Optional[int] = ..., id: _Optional[bytes] = ..., attempt: _Optional[int] = ..., received: _Optional[int] = ..., takes_window: _Optional[bool] = ..., takes_pace: _Optional[bool] = ...) -> None: ...
 
 class LinkAnswer(_message.Message):
-    __slots__ = ("received",)
+    __slots__ = ("received", "pace")
     RECEIVED_FIELD_NUMBER: _ClassVar[int]
+    PACE_FIELD_NUMBER: _ClassVar[int]
     received: int
-    def __init__(self, received: _Optional[int] = ...) -> None: ...
+    pace: float
+    def __init__(self, received: _Optional[int] = ..., pace: _Optional[float] = ...) -> None: ...

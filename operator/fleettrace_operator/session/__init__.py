@@ -4,10 +4,10 @@ reconciler.py        Runs whenever the session or one of its host pods changes.
 concurrency.py       Makes a session wait for its turn.
 next_step.py         Decides what to do next about a host, with no I/O.
 takeover.py          Decides first for a flight recorder, whose host can be replaced.
-host_driver.py       Does it: creates the host pod, polls it, stops it and deletes it.
+host_driver.py       Polls a host, and carries out what is decided.
 planner.py           Reads the nodes and pods, for the library's plan/job.py to make the job.
 absent_nodes.py      Finds the nodes whose agents cannot connect, and why.
-host_manifest.py     Builds the manifest of a host pod.
+host_pod.py          Creates a host pod.
 salvage.py           Recovers the trace of a lost host.
 several_hosts.py     Drives several hosts, with merged_status.py and merged_files.py.
 status_builder.py    Turns a host's progress into the session's status.

@@ -21,7 +21,7 @@ from fleettrace_operator.kube.client import ApiError, Kube
 from fleettrace_operator.kube.resources import PODS
 from fleettrace_operator.session import (
     absent_nodes,
-    host_manifest,
+    host_pod,
     salvage,
     status_builder,
     takeover,
@@ -158,7 +158,7 @@ class HostDriver:
         if not (noted := await self._absent.while_starting(host.job)):
             return host
         try:
-            packed = host_manifest.packed(noted)
+            packed = host_pod.packed(noted)
         except SpecError:
             return host  # With no room for the causes, the host waits for timeouts.nodeStart.
         body = await self._kube.annotate(PODS, host.name, {pods.JOB_ANNOTATION: packed})
@@ -190,8 +190,7 @@ class HostDriver:
             if job := await subject.plan():
                 if subject.takeovers:
                     job = next_job(job, session.status, status.now())
-                pod = await self._kube.save(PODS, host_manifest.manifest(job, self._settings))
-                await self._create_secret(HostPod.read(pod))
+                await self._create_secret(await host_pod.create(self._kube, job, self._settings))
             return None
         except SpecError as error:
             reason, message = error.reason, str(error)

@@ -17,7 +17,7 @@ from fleettrace.plan import job, shares
 from fleettrace_operator.agents import on_demand
 from fleettrace_operator.kube.client import ApiError, Json, Kube
 from fleettrace_operator.kube.resources import PODS
-from fleettrace_operator.session import host_manifest
+from fleettrace_operator.session import host_pod
 from fleettrace_operator.settings import Settings
 from fleettrace_operator.state import pods
 from fleettrace_operator.state.cache import Cache
@@ -116,7 +116,7 @@ class LateNodes:
             self._cache, joining, self._settings.agent_revision
         )
         try:
-            packed = host_manifest.packed(wider)
+            packed = host_pod.packed(wider)
         except SpecError as error:
             full = Problem(reason=error.reason, message="it has no room for more nodes or pods")
             if full in current.problems:

@@ -26,7 +26,12 @@ class Authenticator(Protocol):
 
 @contextlib.contextmanager
 def for_producers(
-    service: Service, name: str, *, relays: bool, authenticator: Authenticator | None = None
+    service: Service,
+    name: str,
+    *,
+    relays: bool,
+    authenticator: Authenticator | None = None,
+    pace: float = 1.0,
 ) -> Iterator[None]:
     ports: dict[str, PortFactory] = {producer_port.SERVICE: partial(ProducerPort, service)}
 
@@ -36,7 +41,7 @@ def for_producers(
     def is_recording(peer: Peer) -> bool:
         return bool(service.live_machine_stats(service.machines.of(peer)))
 
-    links = link_port.Links(accept, is_recording, service.link_grace, service.backpressure)
+    links = link_port.Links(accept, is_recording, service.link_grace, service.backpressure, pace)
     if relays:
         ports |= {relay_port.SERVICE: partial(RelayPort, service), link_port.SERVICE: links.port}
     if authenticator:

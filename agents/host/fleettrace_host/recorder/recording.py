@@ -12,7 +12,6 @@ from pathlib import Path
 from fleettrace import configs, gaps, merged_report, waiting
 from fleettrace.api import scalars, status
 from fleettrace.api.status import MAX_PROBLEMS, Phase, Problem, Recorder
-from fleettrace.ipc.relay_port import CROWD
 from fleettrace.plan.job import SOURCES_START, Job
 from fleettrace.report import (
     ANALYZING,
@@ -32,6 +31,7 @@ from fleettrace_host.ports import endpoints
 from fleettrace_host.recorder import checkpoints, node_reports, profiles, uploads
 from fleettrace_host.recorder.checkpoints import Checkpointer
 from fleettrace_host.recorder.cluster_tracks import ClusterSource
+from fleettrace_host.recorder.crowd import Crowd
 from fleettrace_host.recorder.node_readiness import NodeReadiness
 from fleettrace_host.recorder.peers import Peers
 from fleettrace_host.recorder.snapshots import Snapshots
@@ -43,7 +43,6 @@ from fleettrace_host.spans.source import SpanSource
 
 log = logging.getLogger(__name__)
 
-_REPORT_AGE = 2.5
 _LAST_RETRIES = 20.0
 """For how many seconds a host that is told to terminate retries a store that fails."""
 
@@ -79,7 +78,7 @@ class Recording:
         self._summaries = Summaries(job.timeouts.analysis, terminating)
         self._snapshots = Snapshots(directory, self._folder, self._summaries, job)
         self._progress = Progress()
-        self._recent: tuple[float, Report | None] = -math.inf, None
+        self._crowd = Crowd(len(job.nodes))
         self._set_problems(job.problems)
 
     def progress(self) -> Progress:
@@ -94,7 +93,9 @@ class Recording:
                 progress.message = "waiting for the OTLP receiver to connect"
             elif late and all(map(self._readiness.awaits_profiler, late)):
                 progress.message = "waiting for the nodes' agents and profilers"
-        elif progress.phase is Phase.RECORDING and (report := self._recent_report()):
+        elif progress.phase is Phase.RECORDING and (
+            report := self._crowd.recent_report(self.report)
+        ):
             progress.recorded = sum(node.recorded for node in report.nodes)
             progress.received_bytes = sum(node.received_bytes for node in report.nodes)
             progress.problems = report.problems[:MAX_PROBLEMS]
@@ -116,12 +117,6 @@ class Recording:
         """Return the report as of now, or None if recording has not begun."""
         return self._report(self._session, provisional=True) if self._session else None
 
-    def _recent_report(self) -> Report | None:
-        """The operator asks every second, and a report on a crowd of nodes is slow to make."""
-        if len(self._job.nodes) <= CROWD or time.monotonic() > self._recent[0] + _REPORT_AGE:
-            self._recent = time.monotonic(), self.report()
-        return self._recent[1]
-
     @property
     def triggers(self) -> RecordingTriggers | None:
         """None if recording has not begun."""
@@ -132,6 +127,7 @@ class Recording:
         if job.revision > self._job.revision:
             earlier, self._job = self._job, job
             self._readiness.widen(job)
+            self._crowd.nodes = len(job.nodes)
             if self._session:
                 profiles.stop_outdated(self._session, earlier, job)
                 self._session.redispatch(job.config.data_sources)
@@ -146,7 +142,11 @@ class Recording:
                 self._recover(checkpoint)
             else:
                 with endpoints.for_producers(
-                    self._service, relay_socket, relays=True, authenticator=authenticator
+                    self._service,
+                    relay_socket,
+                    relays=True,
+                    authenticator=authenticator,
+                    pace=self._crowd.pace,
                 ):
                     if self._job.has_timeline:
                         waiting.spawn(
@@ -173,10 +173,7 @@ class Recording:
         if self.spans:
             left = max(deadline - time.monotonic(), 0)
             await waiting.any_of(self.spans.receivers.connected, *interruptions, timeout=left)
-        if len(self._job.nodes) > CROWD:
-            # Each node was first measured while the others' handshakes kept the host busy.
-            relays = (it.relay for it in self._service.machines.with_relay())
-            await asyncio.gather(*(it.measure() for it in relays if it))
+        await self._crowd.measure_before_start(self._service)
         if self.peers and self._readiness.offered:
             self._enter(Phase.STARTING, WAITING_FOR_HOSTS, "waiting for the other hosts")
             await self.peers.wait(*interruptions)
@@ -191,6 +188,7 @@ class Recording:
 
     async def _record(self) -> Report:
         config, service = self._job.config, self._service
+        self._crowd.slow_down(config)
         is_ring = not config.write_into_file
         session = self._session = service.new_session(config, os.geteuid(), fair=is_ring)
         session.adjust_configs(lambda machine, it: profiles.restrict(it, machine, self._job))
@@ -247,8 +245,7 @@ class Recording:
         written = asyncio.Event()
         writing.add_done_callback(lambda _: written.set())
         await waiting.any_of(session.all_started, session.ended, timeout=SOURCES_START)
-        if len(self._job.nodes) > CROWD:
-            waiting.spawn(session.measure_clocks())  # The second good measurement gives the rate.
+        self._crowd.measure_after_start(session)
         duration = scalars.show_duration(self._job.config.duration_ms / 1000)
         length = "until it is stopped" if self._job.is_endless else f"for {duration}"
         self._enter(Phase.RECORDING, "Recording", f"recording {length}")

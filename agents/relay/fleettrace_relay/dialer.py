@@ -32,7 +32,7 @@ _LONGEST_REFUSAL = 10.0
 _numbers = itertools.count(1)
 
 
-class HostConnection:
+class Dialer:
     def __init__(self, route: Route, identity: Peer, queue: int) -> None:
         self.number = next(_numbers)
         self.queue = queue
