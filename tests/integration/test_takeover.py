@@ -36,6 +36,7 @@ class Kubelet:
         self._relay_ports = defaultdict(free_port)
 
     async def run(self):
+        signalled = set()
         while True:
             await asyncio.sleep(0.05)
             present = {it["metadata"]["name"]: it for it in self._pods()}
@@ -52,7 +53,8 @@ class Kubelet:
                     del self._running[name]
                 elif name not in present:
                     self._running.pop(name).terminate()
-                elif "deletionTimestamp" in present[name]["metadata"]:
+                elif "deletionTimestamp" in present[name]["metadata"] and name not in signalled:
+                    signalled.add(name)
                     process.terminate()
             for name in present.keys() - self._running.keys():
                 if "deletionTimestamp" in present[name]["metadata"]:

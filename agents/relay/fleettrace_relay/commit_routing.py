@@ -1,13 +1,36 @@
 """Picks the host for each chunk of a commit, which is the one that owns the chunk's buffer."""
 
 from collections import defaultdict
-from collections.abc import Mapping
-from typing import TypeVar
+from collections.abc import Mapping, Sequence
+from typing import Protocol, TypeVar
 
 from fleettrace.ipc import commits
+from fleettrace.shm.memory import SharedMemory
 from fleettrace.wire import producer_pb2 as wire
 
-_Owner = TypeVar("_Owner")
+
+class Owner(Protocol):
+    """What takes the chunks of one host's buffers. `forwarder.Forwarder` implements it."""
+
+    def stream(
+        self, local_buffer: int, named: Sequence[wire.Commit.Chunk], shared: SharedMemory
+    ) -> bool: ...
+
+    def forward(self, commit: wire.Commit) -> None: ...
+
+
+_Owner = TypeVar("_Owner", bound=Owner)
+
+
+def stream(
+    target: int,
+    named: Sequence[wire.Commit.Chunk],
+    shared: SharedMemory,
+    owners: Mapping[int, Owner],
+) -> bool:
+    """Pass on chunks that are all for one buffer, as most are. If this fails, `divide` follows."""
+    owner = owners.get(target)
+    return owner is not None and owner.stream(target, named, shared)
 
 
 def divide(

@@ -26,7 +26,7 @@ _MAX_BUFFER_ID = 0xFFFF
 _MAX_OPEN_FLUSHES = 1024
 
 
-class Destination(Protocol):
+class Destination(commit_routing.Owner, Protocol):
     """Where a producer's messages for one host go. `forwarder.Forwarder` implements it."""
 
     def forward_source(self, method: str, source: wire.Descriptor) -> None: ...
@@ -38,12 +38,6 @@ class Destination(Protocol):
     def started(self, local_id: int) -> None: ...
 
     def stopped(self, local_id: int) -> None: ...
-
-    def stream(
-        self, local_buffer: int, named: Sequence[wire.Commit.Chunk], shared: SharedMemory
-    ) -> bool: ...
-
-    def forward(self, commit: wire.Commit) -> None: ...
 
     def close(self) -> None: ...
 
@@ -155,8 +149,7 @@ class Producer(ProducerPort):
     def streamed(
         self, target: int, named: Sequence[wire.Commit.Chunk], shared: SharedMemory
     ) -> bool:
-        owner = self.buffer_owners.get(target)
-        return owner is not None and owner.stream(target, named, shared)
+        return commit_routing.stream(target, named, shared, self.buffer_owners)
 
     def committed(self, commit: wire.Commit) -> None:
         flushed = commit.flush_id
