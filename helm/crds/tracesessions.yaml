@@ -782,7 +782,8 @@ spec:
                       description: Why the host stored no trace, if its phase is Failed.
                     takeovers:
                       type: integer
-                      description: How many times a flight recorder has replaced this host's pod.
+                      description: For a flight recorder's host that has begun to record, how often its
+                        pod was replaced.
                   required:
                   - number
                   - firstNode

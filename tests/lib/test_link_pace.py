@@ -52,5 +52,5 @@ async def test_a_relay_ignores_a_pace_that_is_too_slow():
 
 @pytest.mark.parametrize(("nodes", "period"), [(3, 2000), (200, 2000), (500, 5000), (9000, 10000)])
 def test_a_stream_is_flushed_less_often_with_many_nodes(nodes, period):
-    Crowd(nodes).slow_down(config := plan().config)
+    Crowd(nodes, 30).slow_down(config := plan().config)
     assert config.flush_period_ms == period

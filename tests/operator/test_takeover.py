@@ -6,12 +6,20 @@ from datetime import timedelta
 import pytest
 
 from fleettrace import gaps
-from fleettrace.api.status import Analysis, Artifact, Gap, Recorder, Status
+from fleettrace.api.status import (
+    Analysis,
+    Artifact,
+    Gap,
+    HostStatus,
+    Recorder,
+    Status,
+    TriggerStatus,
+)
 from fleettrace.plan.job import Policy, Store
 from fleettrace.plan.limits import Limits
 from fleettrace.plan.takeover import next_job
 from fleettrace.report import Progress
-from fleettrace_operator.session import host_pod, snapshot_list, takeover
+from fleettrace_operator.session import host_pod, merged_status, snapshot_list, takeover
 from fleettrace_operator.session.next_step import Action
 from fleettrace_operator.state.host import HostPod
 from tests.operator.bodies import (
@@ -164,3 +172,25 @@ def test_snapshots_keep_their_numbers_when_the_oldest_are_no_longer_listed():
 def test_which_gaps_make_a_recorder_degraded(reason, length, age, until, count):
     gap = Gap(start_time=T0, end_time=at(length), reason=reason, message="")
     assert len(gaps.problems(Recorder(until=until, gaps=[gap]), at(age))) == count
+
+
+def test_a_result_that_was_cut_short_costs_no_snapshot():
+    listed = [snapshot(it) for it in range(1, 13)]
+    cut = Progress(phase="Failed", reason="UploadFailed", artifacts=listed[:1], abridged=True)
+    assert step(progress=cut, artifacts=listed).status.artifacts == listed
+
+
+def test_a_host_that_is_evicted_while_a_stop_trigger_waits_has_no_successor():
+    job = plan({"mode": "Ring", "triggers": [{"name": "end", "action": "Stop"}]})
+    result = ended("Terminated").model_copy(
+        update={"triggers": [TriggerStatus(name="end", fired=1)]}
+    )
+    recording = session("Recording", recorder=Recorder(until=at(HOUR)))
+    assert takeover.decide(recording, HostPod.read(host_body(RUNNING, job)), result, at(60)) is None
+
+
+@pytest.mark.parametrize(("takeovers", "replaceable"), [(None, False), (0, True)])
+def test_a_new_operator_tells_a_first_start_from_a_first_handover(takeovers, replaceable):
+    host = HostStatus(number=1, first_node="", nodes=1, phase="Starting", takeovers=takeovers)
+    own = merged_status.restored(Status(phase="Starting", recorder=Recorder()), host)
+    assert (own.recorder is not None) == replaceable

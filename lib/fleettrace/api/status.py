@@ -179,7 +179,7 @@ class HostStatus(Model):
     failure: Problem | None = None
     """Why the host stored no trace, if its phase is Failed."""
     takeovers: int | None = None
-    """How many times a flight recorder has replaced this host's pod."""
+    """For a flight recorder's host that has begun to record, how often its pod was replaced."""
 
 
 class Gap(Model):

@@ -6,7 +6,7 @@ It is not a Kubernetes Job.
 import base64
 import functools
 import lzma
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Self
 
 from pydantic import ConfigDict, Field
@@ -175,6 +175,11 @@ class Job(Model):
     @property
     def is_endless(self) -> bool:
         return self.recorder is not None and self.recorder.endless
+
+    def is_stopped_by(self, statuses: Iterable[TriggerStatus]) -> bool:
+        """Whether a trigger has fired whose action is Stop."""
+        fired = {it.name for it in statuses if it.fired}
+        return any(it.action == "Stop" and it.name in fired for it in self.triggers)
 
     @property
     def buffer_size(self) -> int:

@@ -7,6 +7,7 @@ import asyncio
 import time
 from collections import OrderedDict
 from collections.abc import Callable, Iterable
+from datetime import datetime
 from functools import partial
 
 from fleettrace import waiting
@@ -79,9 +80,10 @@ WatchesOf = Callable[[Job, PodDirectory], Iterable[Watch]]
 
 
 class _Session:
-    def __init__(self, directory: PodDirectory, credentials: Credentials | None) -> None:
+    def __init__(self, directory: PodDirectory) -> None:
         self.directory = directory
-        self.credentials = credentials
+        self.credentials: Credentials | None = None
+        self.certified_until: datetime | None = None
         self.is_listed = False
         """Whether its first watches have listed their pods. Until then it gets no route."""
         self._watches: dict[Query, tuple[Watch, asyncio.Task[None]]] = {}
@@ -159,10 +161,12 @@ class SpanRouter:
             self._sessions.pop(uid).close()
         for host in hosts:
             if (uid := host.job.session.uid) not in self._sessions:
-                issuer, until = self._certificates, host.recording_deadline
-                credentials = issuer.for_relay(uid, RECEIVER, until) if issuer else None
-                self._sessions[uid] = _Session(PodDirectory(self._on_change), credentials)
-            session = self._sessions[uid]
+                self._sessions[uid] = _Session(PodDirectory(self._on_change))
+            session, until = self._sessions[uid], host.recording_deadline
+            # A host that takes a flight recorder over can record for longer than the one before.
+            if self._certificates and until > (session.certified_until or now):
+                session.credentials = self._certificates.for_relay(uid, RECEIVER, until)
+                session.certified_until = until
             session.watch(self._kube, self._watches_of(host.job, session.directory))
         return hosts
 

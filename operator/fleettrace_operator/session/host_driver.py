@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import time
 from collections.abc import Awaitable, Callable
 from datetime import datetime
 from typing import NamedTuple
@@ -39,7 +40,6 @@ log = logging.getLogger(__name__)
 STORE_RETRY = 5.0
 
 _ORPHAN_POLL = 1.0
-_TAKEOVER_RETRY = 3.0
 _AT_ONCE = {"gracePeriodSeconds": 0}
 """Only this removes a pod whose node is lost."""
 
@@ -80,10 +80,13 @@ class HostDriver:
         """The host pods that are known to have their Secrets, by their session's uid."""
         self._heard: dict[str, dict[int | None, datetime]] = {}
         """When each host last answered, by its session's uid and its number."""
+        self._retries: dict[str, dict[int | None, float]] = {}
+        """When to try again to make the pod of a host that takes over, in the same way."""
 
     def forget(self, session_uid: str) -> None:
         self._with_secret.pop(session_uid, None)
         self._heard.pop(session_uid, None)
+        self._retries.pop(session_uid, None)
         self._absent.forget(session_uid)
 
     async def advance(self, subject: Subject, has_turn: bool = True) -> float | None:
@@ -186,6 +189,9 @@ class HostDriver:
 
     async def _create_host(self, subject: Subject) -> float | None:
         session = subject.session
+        retries = self._retries.setdefault(session.id.uid, {})
+        if (left := retries.get(subject.number, 0) - time.monotonic()) > 0:
+            return left
         try:
             if job := await subject.plan():
                 if subject.takeovers:
@@ -204,7 +210,9 @@ class HostDriver:
             return None
         # The pods that the session selects may be moving, as when their node is drained.
         await subject.write(takeover.waiting(session, status.now(), message))
-        return _TAKEOVER_RETRY
+        delay = takeover.retry_delay(session.status, status.now())
+        retries[subject.number] = time.monotonic() + delay
+        return delay
 
     async def _create_secret(self, host: HostPod) -> None:
         uid = host.job.session.uid

@@ -28,16 +28,17 @@ def restored(whole: Status, host: HostStatus) -> Status:
     """A host's status for an operator that has not followed it so far.
 
     A host that has succeeded seems to be uploading, so that its result is read again, from its pod
-    or else from the store.
+    or else from the store. One that took over may have had neither, and so stays as it is.
     """
     recorder = None
-    has_begun = host.takeovers or not host.phase is whole.phase is Phase.STARTING
-    if whole.recorder and has_begun:
+    if whole.recorder and host.takeovers is not None:
         gaps = [it for it in whole.recorder.gaps if it.host == host.number]
-        recorder = Recorder(until=whole.recorder.until, takeovers=host.takeovers or 0, gaps=gaps)
+        recorder = Recorder(until=whole.recorder.until, takeovers=host.takeovers, gaps=gaps)
     return Status(
         recorder=recorder,
-        phase=Phase.UPLOADING if host.phase is Phase.SUCCEEDED else host.phase,
+        phase=Phase.UPLOADING
+        if host.phase is Phase.SUCCEEDED and not host.takeovers
+        else host.phase,
         nodes=Nodes(selected=host.nodes),
         artifacts=[it for it in whole.artifacts if it.host == host.number],
         host_pod=host.pod,
@@ -54,7 +55,7 @@ def listed(before: Sequence[HostStatus], own: Mapping[int, Status]) -> list[Host
             "nodes": status.nodes.selected,
             "phase": status.phase,
             "pod": status.host_pod,
-            "takeovers": (status.recorder and status.recorder.takeovers) or None,
+            "takeovers": status.recorder.takeovers if status.recorder else None,
             "failure": host.failure or (failure if status.phase is Phase.FAILED else None),
         }
         return host.model_copy(update=changes)

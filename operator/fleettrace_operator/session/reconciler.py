@@ -47,7 +47,8 @@ class Reconciler:
         if session is None or session.status.phase.finished:
             self._cache.release_hosts(uid)
             self._several.pop(uid, None)
-        if not (hosts := self._cache.hosts_of(uid)):
+        hosts = self._cache.hosts_of(uid)
+        if not hosts and (session is None or session.status.phase.finished):
             self._writer.forget(uid)
             self._driver.forget(uid)
         if session is None:

@@ -112,10 +112,17 @@ class SeveralHosts:
         # One host is asked for a snapshot, and it tells the others.
         asked = next((it for it, own in self._own.items() if own.phase is Phase.RECORDING), None)
 
+        # A host that is being replaced misses the trigger that stops the others.
+        fired = session.status.triggers or ()
+        is_stopped = any(it.job.is_stopped_by(fired) for it in pods.values())
+
         async def advance(number: int, own: Status) -> float | None:
             if not own.phase.finished:
                 requests = session.snapshot_requests if number == asked else 0
-                alone = dataclasses.replace(session, status=own, snapshot_requests=requests)
+                stop = session.stop or (is_stopped and own.phase is Phase.STARTING)
+                alone = dataclasses.replace(
+                    session, status=own, snapshot_requests=requests, stop=stop
+                )
                 ways = partial(keep, number), partial(plan, number)
                 subject = Subject(alone, pods.get(number), *ways, number)
                 delay = await self._driver.advance(subject)

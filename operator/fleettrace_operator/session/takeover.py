@@ -38,6 +38,7 @@ from fleettrace_operator.state.host import HostPod
 from fleettrace_operator.state.session import Session
 
 _POLL = 0.25
+_FIRST_RETRY, _LONGEST_RETRY = 3.0, 60.0
 _SHORTEST_LIFE = timedelta(seconds=10)
 """A host is not replaced sooner after it was made, so that failing hosts cannot come in a flood."""
 _SHORTEST_REST = timedelta(seconds=5)
@@ -70,7 +71,7 @@ def decide(
         return None
     cause = _cause_of_end(session, host, progress, now)
     if cause and not _is_young(host, now):
-        return Step(_open_gap(session, host, progress, now, cause, last_heard), recheck_after=_POLL)
+        return Step(_open_gap(session, progress, now, cause, last_heard), recheck_after=_POLL)
     if cause or (progress and progress.end_reason):
         reason = RENEWING if _is_due(host, now) else REPLACING
         message = "the host is ending, and another will take over"
@@ -90,15 +91,23 @@ def waiting(session: Session, now: datetime, cause: str) -> Status:
     return _starting(session, None, now, REPLACING, f"no new host can take over yet: {cause}")
 
 
+def retry_delay(status: Status, now: datetime) -> float:
+    """The seconds until the next try to make a host pod, each of which lists all nodes."""
+    gap = status.recorder and status.recorder.open_gap
+    waited = (now - gap.start_time).total_seconds() if gap else 0
+    return min(max(waited / 10, _FIRST_RETRY), _LONGEST_RETRY)
+
+
 def _goes_on(
     session: Session, host: HostPod | None, progress: Progress | None, now: datetime
 ) -> bool:
     assert session.status.recorder
     until, ending = session.status.recorder.until, progress and progress.end_reason
+    triggers = [*(session.status.triggers or ()), *(progress.triggers if progress else ())]
     is_endless = not until and (not host or host.job.is_endless)
     return not (
         session.stop
-        or (host and host.is_last)
+        or (host and (host.is_last or host.job.is_stopped_by(triggers)))
         or (until and now > until - _SHORTEST_REST)
         or ending in ("Stopped", "Triggered")
         or (ending == "Duration" and not is_endless)
@@ -134,7 +143,6 @@ def _cause_of_end(
 
 def _open_gap(
     session: Session,
-    host: HostPod | None,
     progress: Progress | None,
     now: datetime,
     cause: Problem,
@@ -143,10 +151,10 @@ def _open_gap(
     old = session.status
     said = progress or Progress()
     assert old.recorder
-    # A result that was cut short, or one that only Kubernetes gave, lists no snapshots.
-    snapshots = [it for it in said.artifacts if it.trigger] or list(old.artifacts)
-    firing = old.recorder.takeovers + 1 if host and host.job.share else None
-    as_snapshot = {"trigger": HANDOVER, "time": now, "firing": firing}
+    snapshots = [it for it in said.artifacts if it.trigger]
+    if said.abridged or not snapshots:  # A result that only Kubernetes gave lists none.
+        snapshots = list(old.artifacts)
+    as_snapshot = {"trigger": HANDOVER, "time": now}
     snapshots += [it.model_copy(update=as_snapshot) for it in said.artifacts if not it.trigger]
     status = old.model_copy(deep=True)
     snapshot_list.update(status, snapshots, None)
@@ -236,7 +244,7 @@ def _finish(session: Session, now: datetime) -> Status:
     said = _progress(status, now, Phase.FAILED, gap.reason, message)
     last = status.artifacts[-1] if status.artifacts else None
     if last and last.trigger == HANDOVER and last.time and last.time >= gap.start_time:
-        trace = last.model_copy(update=dict.fromkeys(("trigger", "time", "firing")))
+        trace = last.model_copy(update=dict.fromkeys(("trigger", "time")))
         said.artifacts = [trace, *status.artifacts[:-1]]
         said.phase, said.reason = Phase.SUCCEEDED, "Uploaded"
         said.report_url = f"{last.url.rpartition('/')[0]}/{REPORT}"

@@ -16,18 +16,21 @@ from fleettrace_host.service.session import Session
 
 _NODES_AT_FULL_PACE = 200
 _REPORT_AGE = 2.5
+_HEARTBEATS_IN_GRACE = 6
+"""A relay dials again after four missed heartbeats, which must be within timeouts.linkGrace."""
 
 
 class Crowd:
-    def __init__(self, nodes: int) -> None:
-        self.pace = min(max(nodes / _NODES_AT_FULL_PACE, 1.0), SLOWEST_PACE)
+    def __init__(self, nodes: int, link_grace: float) -> None:
+        slowest = min(SLOWEST_PACE, link_grace / _HEARTBEATS_IN_GRACE)
+        self.pace = max(min(nodes / _NODES_AT_FULL_PACE, slowest), 1.0)
         """The factor on the periods of heartbeats, flushes, clock measurements and reports."""
         self.nodes = nodes
         """Nodes that join later count here, but do not change the pace."""
         self._recent: tuple[float, Report | None] = -math.inf, None
 
     def slow_down(self, config: TraceConfig) -> None:
-        """A period that the session's author has chosen stays."""
+        """A period below the usual one stays, since the session's author has chosen it."""
         if config.write_into_file and config.flush_period_ms == STREAM_FLUSH_MS:
             config.flush_period_ms = round(STREAM_FLUSH_MS * self.pace)
 

@@ -78,7 +78,7 @@ class Recording:
         self._summaries = Summaries(job.timeouts.analysis, terminating)
         self._snapshots = Snapshots(directory, self._folder, self._summaries, job)
         self._progress = Progress()
-        self._crowd = Crowd(len(job.nodes))
+        self._crowd = Crowd(len(job.nodes), self._service.link_grace)
         self._set_problems(job.problems)
 
     def progress(self) -> Progress:
