@@ -84,13 +84,37 @@ podMonitor:
   interval: 1m
   labels: {}
 
+# Creates a PrometheusRule with alerts on fleettrace's own health, for the Prometheus operator.
+prometheusRule:
+  enabled: false
+  labels: {}
+
+# Creates a ConfigMap with a Grafana dashboard. Grafana's sidecar finds it by these labels.
+grafanaDashboard:
+  enabled: false
+  labels: {grafana_dashboard: "1"}
+
+# The receiver of Alertmanager's webhook, which triggers of type Alert need. Its Service is named
+# like the release with -alerts added.
+alerts:
+  enabled: false
+  secretName: ""  # A Secret with the key `token`, which Alertmanager must send. By default, one is made.
+
+# The webhooks that a session may notify of its snapshots, by name. It picks them with spec.notify.
+webhooks: {}
+#  oncall:
+#    url: https://hooks.example.com/fleettrace
+#    secretName: oncall-hook  # Instead, a Secret with the key `url`. It may also have a bearer `token`.
+#    caBundle: ""  # PEM, for a server with a private CA.
+
 networkPolicy:
   enabled: true
-  # The NetworkPolicy peers that may reach the monitoring port, the gateway and the OTLP receiver.
-  # An empty list allows anyone.
+  # The NetworkPolicy peers that may reach the monitoring port, the gateway, the OTLP receiver and
+  # the receiver of alerts. An empty list allows anyone.
   monitoringFrom: []
   externalRelaysFrom: []
   otlpFrom: []
+  alertsFrom: []
 
 operator:
   replicas: 1  # One replica is the leader, and the others stand by.
