@@ -333,13 +333,15 @@ spec:
                       default: App
                       description: 'What fires the trigger. App: a traced program. Manual: raising snapshotRequests.
                         Event: a Kubernetes Event. ContainerEnd: a container that terminates. Span: an
-                        OpenTelemetry span that is slow or failed, which needs the preset requests.'
+                        OpenTelemetry span that is slow or failed, which needs the preset requests. Alert:
+                        an alert from Alertmanager, which needs the chart''s alerts.enabled.'
                       enum:
                       - App
                       - Manual
                       - Event
                       - ContainerEnd
                       - Span
+                      - Alert
                       type: string
                     reasons:
                       description: The reasons that fire the trigger. For Event, these are Event reasons,
@@ -380,6 +382,25 @@ spec:
                       - message: 'it needs slowerThan, or failed: true'
                         rule: has(self.slowerThan) || self.failed
                       description: For a Span trigger, which spans fire it.
+                    alert:
+                      properties:
+                        name:
+                          maxLength: 256
+                          minLength: 1
+                          type: string
+                          description: Only the alerts of this name count. The name is an alert's label
+                            alertname.
+                        labels:
+                          additionalProperties:
+                            maxLength: 256
+                            type: string
+                          description: Only the alerts whose labels have exactly these values count. As
+                            in Prometheus, an empty value matches an alert that lacks the label.
+                          maxProperties: 16
+                          type: object
+                      type: object
+                      description: For an Alert trigger, which alerts fire it. An alert must also be about
+                        the session's namespace, pods or nodes.
                     action:
                       default: Snapshot
                       description: What the trigger does. Snapshot stores the buffer's contents as a trace
@@ -415,13 +436,27 @@ spec:
                   - name
                   type: object
                   x-kubernetes-validations:
-                  - message: an Event trigger needs reasons, and App, Manual and Span triggers take none
+                  - message: an Event trigger needs reasons, and only a ContainerEnd trigger takes them
+                      too
                     rule: self.type == 'ContainerEnd' || (self.type == 'Event') == (has(self.reasons)
                       && size(self.reasons) > 0)
                   - message: a Span trigger needs the field span, and no other trigger takes it
                     rule: (self.type == 'Span') == has(self.span)
+                  - message: an Alert trigger needs the field alert, and no other trigger takes it
+                    rule: (self.type == 'Alert') == has(self.alert)
                 maxItems: 8
                 type: array
+              notify:
+                items:
+                  maxLength: 253
+                  type: string
+                  x-kubernetes-validations:
+                  - message: must be lower-case letters, digits, '-' and '.'
+                    rule: self.matches('^[a-z0-9](?:[-a-z0-9]*[a-z0-9])?(?:[.][a-z0-9](?:[-a-z0-9]*[a-z0-9])?)*$')
+                maxItems: 4
+                type: array
+                description: 'The webhooks to notify of each snapshot, by their names in the chart''s
+                  webhooks. It needs mode: Ring.'
               snapshotRequests:
                 default: 0
                 description: 'Increase this number to store a snapshot now. It needs mode: Ring.'
@@ -477,6 +512,8 @@ spec:
             - message: 'triggers and snapshotRequests need mode: Ring'
               rule: (!has(self.snapshotRequests) || self.snapshotRequests == 0) && (!has(self.triggers)
                 || size(self.triggers) == 0) || self.mode == 'Ring'
+            - message: 'notify needs mode: Ring, because only a Ring has snapshots'
+              rule: '!has(self.notify) || size(self.notify) == 0 || self.mode == ''Ring'''
             description: What to record, and where to store it.
             default: {}
           status:
@@ -631,11 +668,82 @@ spec:
                     lastCause:
                       type: string
                       description: What caused the trigger to fire the last time.
+                    lastAlert:
+                      properties:
+                        name:
+                          description: The name of the alert.
+                          type: string
+                        startTime:
+                          description: When the alert began to fire.
+                          format: date-time
+                          type: string
+                        summary:
+                          type: string
+                          description: The alert's annotation summary, or else its description or message.
+                        labels:
+                          additionalProperties:
+                            type: string
+                          description: The alert's first 24 labels, other than its name. A long value
+                            is cut.
+                          type: object
+                        omittedLabels:
+                          type: integer
+                          description: How many more labels the alert has.
+                      required:
+                      - name
+                      - startTime
+                      type: object
+                      description: For an Alert trigger, the alert that fired it the last time.
                   required:
                   - name
                   type: object
                 type: array
                 description: The triggers that have fired or been ignored at least once.
+              seenAlerts:
+                items:
+                  properties:
+                    trigger:
+                      description: The name of the trigger that the alert matched.
+                      type: string
+                    fingerprint:
+                      description: A hash of the alert's labels.
+                      type: string
+                    startTime:
+                      description: When the alert began to fire.
+                      format: date-time
+                      type: string
+                  required:
+                  - trigger
+                  - fingerprint
+                  - startTime
+                  type: object
+                type: array
+                description: The newest 32 alerts of each Alert trigger, by which the operator recognises
+                  a repeat.
+              notifications:
+                items:
+                  properties:
+                    id:
+                      description: Identifies the snapshot. The webhook gets the same value.
+                      type: string
+                    snapshot:
+                      description: The number of the snapshot, from 1.
+                      type: integer
+                    webhook:
+                      description: The name of the webhook, from spec.notify.
+                      type: string
+                    failure:
+                      type: string
+                      description: Why the notification was given up. It is unset if the webhook took
+                        it.
+                  required:
+                  - id
+                  - snapshot
+                  - webhook
+                  type: object
+                type: array
+                description: For each listed snapshot, the notifications that have been sent or given
+                  up.
               analysis:
                 properties:
                   state:
@@ -831,6 +939,10 @@ spec:
         - rule: 'oldSelf.status.phase == ''Pending'' || (has(self.spec.triggers) ? has(oldSelf.spec.triggers)
             && self.spec.triggers == oldSelf.spec.triggers : !has(oldSelf.spec.triggers))'
           message: spec.triggers cannot change once the session has started; only stop, snapshotRequests,
+            ttlAfterFinished can
+        - rule: 'oldSelf.status.phase == ''Pending'' || (has(self.spec.notify) ? has(oldSelf.spec.notify)
+            && self.spec.notify == oldSelf.spec.notify : !has(oldSelf.spec.notify))'
+          message: spec.notify cannot change once the session has started; only stop, snapshotRequests,
             ttlAfterFinished can
         - rule: 'oldSelf.status.phase == ''Pending'' || (has(self.spec.storage) ? has(oldSelf.spec.storage)
             && self.spec.storage == oldSelf.spec.storage : !has(oldSelf.spec.storage))'

@@ -5,7 +5,7 @@ from typing import TypeVar
 
 from fleettrace import summary
 from fleettrace.report import Report
-from fleettrace.summary import MOST_FINDINGS, MOST_PODS, Limitation, Summary
+from fleettrace.summary import MOST_FINDINGS, MOST_PODS, FiredTrigger, Limitation, Summary
 from fleettrace_analysis import limitations
 from fleettrace_analysis.evidence import SECOND, Node
 from fleettrace_analysis.findings import ranking
@@ -71,6 +71,7 @@ def analyze(trace: Path, report: Report | None = None, request: str | None = Non
         *limitations.of_nodes(survey, nodes, report),
         *limitations.of_requests(survey, trees, explainer.watchers.values(), report),
         *limitations.of_samples(survey, samples, pods),
+        *limitations.of_triggers(survey),
         *Limitation.of_lists(
             findings=(len(findings), MOST_FINDINGS),
             pods=(len(pods), MOST_PODS),
@@ -84,6 +85,7 @@ def analyze(trace: Path, report: Report | None = None, request: str | None = Non
         step_seconds=length / SECOND,
         partial=any(it.reason == "CutOff" for it in limits),
         scheduling_events=event_count,
+        triggers=_triggers(survey, start, report),
         findings=findings[:MOST_FINDINGS],
         checked=limitations.checked(survey, nodes),
         limitations=limits,
@@ -107,6 +109,22 @@ def as_pprof(trace: Path) -> bytes:
         raise TraceError(f"{trace} has no CPU samples; record with the `profile` preset")
     machines = survey.machines.values()
     return pprof.serialized(samples, max(it.end - it.start for it in machines if it.end))
+
+
+def _triggers(survey: Survey, start: int, report: Report | None) -> list[FiredTrigger]:
+    """The trace has each trigger's time and cause, and the report has its last alert."""
+    alerts = {it.name: it.last_alert for it in report.triggers} if report else {}
+    last_times = {name: time for time, name, _ in sorted(survey.triggers)}
+    return [
+        FiredTrigger(
+            name=name,
+            cause=cause,
+            time_ns=time + survey.to_trace_clock,
+            offset_seconds=round((time - start) / SECOND, 6),
+            alert=alerts.get(name) if time == last_times[name] else None,
+        )
+        for time, name, cause in sorted(survey.triggers)
+    ]
 
 
 def _add_report(node: Node, report: Report) -> None:

@@ -62,6 +62,12 @@ def checked(survey: Survey, nodes: Mapping[Node, Machine]) -> list[str]:
     return [it.value for it in Kind if it in kinds]
 
 
+def of_triggers(survey: Survey) -> Iterator[Limitation]:
+    if survey.trigger_count > (most := len(survey.triggers)):
+        message = f"Only the last {most} of {survey.trigger_count:,} triggers are listed."
+        yield Limitation(reason="Abridged", message=message)
+
+
 def of_trace(reader: Reader, survey: Survey, report: Report | None) -> Iterator[Limitation]:
     if survey.excerpt:
         yield Limitation(reason="Excerpt", message=survey.excerpt)

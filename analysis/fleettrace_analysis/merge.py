@@ -11,6 +11,7 @@ from fleettrace.summary import (
     MOST_FINDINGS,
     MOST_PODS,
     Finding,
+    FiredTrigger,
     Kind,
     Limitation,
     Node,
@@ -71,6 +72,7 @@ def merge(summaries: Mapping[int, Summary], missing: Mapping[int, str]) -> Summa
         step_seconds=step,
         partial=bool(missing) or any(it.partial for it in each),
         scheduling_events=sum(it.scheduling_events for it in each),
+        triggers=_triggers(each, start),
         findings=findings[:MOST_FINDINGS],
         checked=[it.value for it in Kind if it in checked],
         limitations=limitations,
@@ -88,6 +90,14 @@ def merge(summaries: Mapping[int, Summary], missing: Mapping[int, str]) -> Summa
 
 def _offset(time: int, start: int) -> float:
     return round((time - start) / _SECOND, 6)
+
+
+def _triggers(each: list[Summary], start: int) -> list[FiredTrigger]:
+    """Every host repeats each firing a moment later, so one host's list stands for all."""
+    return [
+        it.model_copy(update={"offset_seconds": _offset(it.time_ns, start)})
+        for it in max((summary.triggers for summary in each), key=len)
+    ]
 
 
 def _moved(finding: Finding, start: int) -> Finding:

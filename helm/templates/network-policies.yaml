@@ -25,6 +25,11 @@
 {{- $_ := set $policies "otlp" (dict "ingress" (list $control $monitoring $senders) "egress" (list (dict "to" (list $pods.host) "ports" $control.ports))) }}
 {{- $_ := set $policies.host "ingress" (append $policies.host.ingress (dict "from" (list $pods.otlp) "ports" $control.ports)) }}
 {{- end }}
+{{- if include "fleettrace.hasAlerts" . }}
+{{- $alertmanagers := dict "ports" (list (dict "port" 8083)) }}
+{{- with .Values.networkPolicy.alertsFrom }}{{ $_ := set $alertmanagers "from" . }}{{ end }}
+{{- $_ := set $policies.operator "ingress" (append $policies.operator.ingress $alertmanagers) }}
+{{- end }}
 {{- range $component, $rules := $policies }}
 ---
 apiVersion: networking.k8s.io/v1

@@ -17,6 +17,15 @@
 {{- if include "fleettrace.hasProfiler" . }}
 {{- $_ := merge $settings (dict "hasProfiler" true "profilerPod" (include "fleettrace.profilerPod" . | fromYaml)) }}
 {{- end }}
+{{- if include "fleettrace.hasAlerts" . }}
+{{- $_ := set $settings "hasAlerts" true }}
+{{- if .Values.alerts.secretName }}
+{{- $_ := set $settings "alertTokenFile" "/etc/fleettrace-alerts/token" }}
+{{- end }}
+{{- end }}
+{{- with include "fleettrace.webhooks" . | fromJson }}
+{{- $_ := set $settings "webhooks" . }}
+{{- end }}
 {{- $settings = toPrettyJson $settings }}
 # It also owns all that the operator makes.
 apiVersion: v1
@@ -52,6 +61,9 @@ spec:
 {{- define "fleettrace.bareOperatorPod" -}}
 {{- $name := include "fleettrace.name" . }}
 {{- $stores := include "fleettrace.stores" . | fromJson }}
+{{- $webhooks := include "fleettrace.webhooks" . | fromJson }}
+{{- $hasAlerts := include "fleettrace.hasAlerts" . }}
+{{- $alertSecret := ternary (dig "alerts" "secretName" "" .Values.AsMap) "" (not (empty $hasAlerts)) }}
 metadata:
   labels:
     app.kubernetes.io/component: operator
@@ -61,10 +73,19 @@ spec:
   terminationGracePeriodSeconds: 10
   containers:
     - name: operator
-      args: [operator, "--monitoring=:8081", "--downloads=:{{ include "fleettrace.downloadPort" . }}"]
+      args:
+        - operator
+        - --monitoring=:8081
+        - --downloads=:{{ include "fleettrace.downloadPort" . }}
+        {{- if $hasAlerts }}
+        - --alerts=:8083
+        {{- end }}
       ports:
         - {name: monitoring, containerPort: 8081}
         - {name: downloads, containerPort: {{ include "fleettrace.downloadPort" . }}}
+        {{- if $hasAlerts }}
+        - {name: alerts, containerPort: 8083}
+        {{- end }}
       {{- include "fleettrace.healthChecks" . | nindent 6 }}
       readinessProbe:
         httpGet: {path: /readyz, port: monitoring}
@@ -78,7 +99,25 @@ spec:
         - {name: store-{{ sha256sum $key | trunc 12 }}, mountPath: {{ quote $store.secretDirectory }}, readOnly: true}
         {{- end }}
         {{- end }}
+        {{- range $key, $webhook := $webhooks }}
+        {{- if $webhook.secretName }}
+        - {name: webhook-{{ sha256sum $key | trunc 12 }}, mountPath: {{ quote $webhook.secretDirectory }}, readOnly: true}
+        {{- end }}
+        {{- end }}
+        {{- if $alertSecret }}
+        - {name: alerts, mountPath: /etc/fleettrace-alerts, readOnly: true}
+        {{- end }}
   volumes:
+    {{- range $key, $webhook := $webhooks }}
+    {{- if $webhook.secretName }}
+    - name: webhook-{{ sha256sum $key | trunc 12 }}
+      secret: {secretName: {{ quote $webhook.secretName }}, optional: true}
+    {{- end }}
+    {{- end }}
+    {{- with $alertSecret }}
+    - name: alerts
+      secret: {secretName: {{ quote . }}, optional: true}
+    {{- end }}
     {{- range $key, $store := $stores }}
     {{- if $store.secretName }}
     - name: store-{{ sha256sum $key | trunc 12 }}

@@ -10,11 +10,13 @@ from typing import Self
 from pydantic import Field
 
 from fleettrace.api.base import Model
+from fleettrace.api.status import Alert
 from fleettrace.report import Loss, SessionId
 
 FORMAT_VERSION = 1
 MOST_FINDINGS = 100
 MOST_PODS = 5000
+MOST_TRIGGERS = 32
 
 
 class Kind(enum.StrEnum):
@@ -272,6 +274,18 @@ class Profile(Model):
         return f"{self.namespace}/{self.workload}" if self.namespace else self.workload
 
 
+class FiredTrigger(Model):
+    """A trigger that fired during the trace."""
+
+    name: str
+    cause: str
+    time_ns: int
+    offset_seconds: float
+    """How long after the start of the trace it fired."""
+    alert: Alert | None = None
+    """For an Alert trigger, the alert. It is unset if the analysis had no report."""
+
+
 class Limitation(Model):
     """Something that the analysis could not judge, and why."""
 
@@ -304,6 +318,8 @@ class Summary(Model):
     partial: bool = False
     """Whether the file is cut off, or the recording was cut short."""
     scheduling_events: int = 0
+    triggers: list[FiredTrigger] = Field(default_factory=list)
+    """The newest triggers that the trace shows, such as the one that caused a snapshot."""
     findings: list[Finding]
     checked: list[str]
     """The kinds of finding that the trace has the data for, on at least one node."""

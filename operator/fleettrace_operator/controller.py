@@ -15,6 +15,7 @@ from fleettrace_operator.credentials.certificates import Certificates
 from fleettrace_operator.kube.client import Kube, Query
 from fleettrace_operator.kube.resources import PODS, SESSIONS
 from fleettrace_operator.kube.watch import Watch
+from fleettrace_operator.notifications.notifier import Notifier
 from fleettrace_operator.session.reconciler import Reconciler
 from fleettrace_operator.session.while_recording import AllRecordingTasks, RecordingTasks
 from fleettrace_operator.settings import Settings
@@ -50,6 +51,8 @@ class Controller:
         self._queues: list[Workqueue] = []
         self._sessions = self._queue(reconciler.reconcile)
         self._recordings = self._queue(self._running.reconcile, longest_retry=3)
+        self._notifier = Notifier(cache, kube, settings)
+        self._notifications = self._queue(self._notifier.reconcile)
         self._routes = self._queue(Router(cache, control, certificates).reconcile, longest_retry=3)
         self._on_demand = [
             self._queue(partial(self._reconcile_daemon_set, it))
@@ -70,10 +73,12 @@ class Controller:
             queue.close()
         self._running.close()
         self._span_router.close()
+        self._notifier.close()
 
     def session_changed(self, uid: str) -> None:
         self._sessions.add(uid)
         self._recordings.add(uid)
+        self._notifications.add(uid)
         if self.cache.session(uid) is None:
             self._memory.add(_ONLY_KEY)
 

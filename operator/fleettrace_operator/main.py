@@ -28,6 +28,7 @@ def main(argv: list[str]) -> int:
         help="the settings that the chart writes (default: %(default)s)",
     )
     flags.add_argument("--downloads", metavar="SOCKET", help="serve the kubectl plugin here")
+    flags.add_argument("--alerts", metavar="SOCKET", help="take Alertmanager's webhook here")
     flags.add_argument(
         "--drain",
         action="store_true",
@@ -52,7 +53,9 @@ def main(argv: list[str]) -> int:
             replica = Replica(settings, kube, control, terminating)
             async with monitoring.serving(args.monitoring, lambda: replica.waiting_for):
                 working = asyncio.create_task(
-                    uninstall.end_recordings(kube) if args.drain else replica.run(args.downloads)
+                    uninstall.end_recordings(kube)
+                    if args.drain
+                    else replica.run(args.downloads, args.alerts)
                 )
                 stopping = asyncio.create_task(terminating.wait())
                 await asyncio.wait([working, stopping], return_when=asyncio.FIRST_COMPLETED)

@@ -12,3 +12,17 @@ DOWNLOADED = Counter("fleettrace_operator_downloaded_bytes", "Passed from stores
 TASK_FAILURES = Counter(
     "fleettrace_operator_task_failures", "Unexpected errors in the operator's background work"
 )
+ALERT_REQUESTS = Counter("fleettrace_operator_alert_requests", "Answers to Alertmanager", ["code"])
+ALERTS = Counter("fleettrace_operator_alerts", "Alerts, by what became of them", ["result"])
+NOTIFICATIONS = Counter(
+    "fleettrace_operator_notifications", "Notifications of snapshots", ["webhook", "result"]
+)
+
+# Prometheus sees a counter's first increase only if it has seen the counter at 0.
+for _phase in ("Succeeded", "Failed"):
+    for _degraded in ("true", "false"):
+        FINISHED.labels(_phase, _degraded)
+for _code in (200, 400, 401, 413, 503):
+    ALERT_REQUESTS.labels(_code)
+for _result in ("matched", "repeated", "unmatched", "resolved", "postponed", "dropped"):
+    ALERTS.labels(_result)

@@ -1,13 +1,17 @@
-"""One replica of the operator: it starts up, serves downloads, and leads when it has the Lease."""
+"""One replica of the operator: it serves downloads and alerts, and leads when it has the Lease."""
 
 import asyncio
+import contextlib
 import logging
 import socket
+from collections.abc import AsyncIterator
 
 from fleettrace.api.base import GROUP, PLURAL
 from fleettrace.control import server
 from fleettrace.control.client import ControlClient
 from fleettrace_operator import metrics
+from fleettrace_operator.alerts.receiver import AlertReceiver
+from fleettrace_operator.alerts.token import AlertToken
 from fleettrace_operator.credentials.bearer_token import BearerToken
 from fleettrace_operator.credentials.certificates import Certificates
 from fleettrace_operator.downloads import Downloads
@@ -35,7 +39,7 @@ class Replica:
         self._control = control
         self._terminating = terminating
 
-    async def run(self, downloads_socket: str | None) -> None:
+    async def run(self, downloads_socket: str | None, alerts_socket: str | None = None) -> None:
         """Returns when this replica no longer leads. Its process then starts again."""
         settings, kube, control = self._settings, self._kube, self._control
         await self._wait_until_installed()
@@ -48,7 +52,10 @@ class Replica:
             await keeper.ready.wait()
             app = Downloads(kube, control, settings).application()
             context = certificates.public if certificates else None
-            async with server.running(app, downloads_socket, context):
+            async with (
+                server.running(app, downloads_socket, context),
+                self._taking_alerts(alerts_socket),
+            ):
                 self.waiting_for = None
                 await lease.acquire()
                 metrics.LEADER.set(1)
@@ -63,6 +70,21 @@ class Replica:
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
             await lease.release()
+
+    @contextlib.asynccontextmanager
+    async def _taking_alerts(self, name: str | None) -> AsyncIterator[None]:
+        if name is None:
+            yield
+            return
+        token = AlertToken(self._kube, self._settings)
+        keeping = asyncio.create_task(supervise("keeping the token for alerts", token.keep))
+        app = AlertReceiver(self._kube, self._control, token.current).application()
+        try:
+            async with server.running(app, name):
+                yield
+        finally:
+            keeping.cancel()
+            await asyncio.gather(keeping, return_exceptions=True)
 
     async def _wait_until_installed(self) -> None:
         while missing := await self._find_missing():

@@ -26,6 +26,8 @@ class Settings(Policy):
     """The profilers' pod template, if the chart has the profiler."""
     agent_revision: str | None = None
     """The revision that standing agents should have, or None if the chart has none."""
+    alert_token_file: str | None = None
+    """Where the token of the chart's alerts.secretName is. Without one, a token is made."""
     owners: list[dict[str, str]] = Field(default_factory=list)
     """The owner references of all that the operator makes, so that it goes with the release."""
 

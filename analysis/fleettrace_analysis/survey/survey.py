@@ -5,13 +5,14 @@ file. Reading them first costs little, and lets the schedule be summed without b
 """
 
 import sys
-from collections import defaultdict
+from collections import defaultdict, deque
 from dataclasses import dataclass, field
 
 from google.protobuf.message import DecodeError
 
 from fleettrace import clocks, ids
 from fleettrace.messages import ClockSnapshot, TraceConfig, TracePacket, TrackDescriptor, TrackEvent
+from fleettrace.summary import MOST_TRIGGERS
 from fleettrace_analysis import _packets, _spans
 from fleettrace_analysis.reader import Reader, TraceError
 from fleettrace_analysis.survey.cgroups import Cgroup
@@ -33,6 +34,7 @@ _PAYLOADS = (
     "trace_config",
     "trace_stats",
     "track_descriptor",
+    "trigger",
 )
 _PODS, _KUBERNETES = "Pods on ", "Kubernetes"
 _RATE = "CPU (cores)"
@@ -74,6 +76,9 @@ class Survey:
         """If the trace is an excerpt of another, the sentences that say what it has."""
         self.started = self.ended = False
         """Whether the trace has the service's marks of its start and of its end."""
+        self.triggers: deque[tuple[int, str, str]] = deque(maxlen=MOST_TRIGGERS)
+        """The time on the host's clock, the name and the cause of the last triggers that fired."""
+        self.trigger_count = 0
         self.lost_chunks = 0
         self.has_samples = self.has_spans = False
         self.span_count = 0
@@ -125,6 +130,10 @@ class Survey:
                 machine.processes.add_tree(packet.process_tree)
             case "process_stats":
                 machine.processes.add_stats(packet.process_stats)
+            case "trigger":
+                name, cause = text(packet.trigger.trigger_name), text(packet.trigger.producer_name)
+                self.triggers.append((packet.timestamp % (1 << 62), name, cause))
+                self.trigger_count += 1
             case _:
                 self._add_metadata(machine, packet)
 

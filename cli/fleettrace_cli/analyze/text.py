@@ -21,6 +21,7 @@ def whole(summary: Summary, command: str) -> Iterator[str]:
     of = f"{session.namespace}/{session.name}: " if session else ""
     nodes = count(len({it.name for it in summary.nodes}), "node")
     yield f"{of}{duration(summary.seconds)} on {nodes}"
+    yield from _triggers(summary)
     yield ""
     yield from _findings(summary, _FINDINGS, "`-o json` and `-o html` have them all")
     yield from requests_text.slowest(summary, _REQUESTS, command)
@@ -53,6 +54,18 @@ def of_status(analysis: Analysis, command: str) -> Iterator[str]:
         yield f"{INDENT}{finding.advice}"
     if more := analysis.finding_count - len(analysis.findings):
         yield f"... and {more} more; see `{command}`"
+
+
+def _triggers(summary: Summary) -> Iterator[str]:
+    for trigger in summary.triggers:
+        cause = f": {trigger.cause}" if trigger.cause else "."
+        moment = duration(max(trigger.offset_seconds, 0))
+        yield f"Trigger {trigger.name} fired {moment} into the trace{cause}"
+        if alert := trigger.alert:
+            labels = [f"{key}={value}" for key, value in alert.labels.items()]
+            labels += [f"and {alert.omitted_labels} more"] * bool(alert.omitted_labels)
+            since = alert.start_time.isoformat(" ", "seconds")
+            yield f"{INDENT}{alert.name} began at {since}, with {', '.join(labels)}."
 
 
 def _findings(summary: Summary, most: int, rest: str) -> Iterator[str]:

@@ -11,7 +11,7 @@ from markupsafe import Markup
 from fleettrace import __version__
 from fleettrace.summary import Summary
 from fleettrace_cli import units
-from fleettrace_cli.page import findings, flame_graphs, nodes, pods, requests
+from fleettrace_cli.page import findings, flame_graphs, nodes, pods, requests, triggers
 
 
 def render(summary: Summary, open_command: Sequence[str] | None = None) -> str:
@@ -35,6 +35,7 @@ def render(summary: Summary, open_command: Sequence[str] | None = None) -> str:
         h.body[
             h.header[h.h1[title], h.p(".note")[_extent(summary)]],
             h.main[
+                triggers.listing(summary),
                 findings.listing(summary, open_command),
                 requests.listing(summary, open_command),
                 flame_graphs.listing(summary),

@@ -1,6 +1,7 @@
 """The spec of a TraceSession. Each field's docstring becomes its description in the CRD."""
 
 import typing
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -30,7 +31,9 @@ PresetName = Literal[
 _SEGMENT = "[A-Za-z0-9_][-A-Za-z0-9_.=]*"
 _WHOLE_CONFIG = "traceConfig is a whole config, so it goes with neither presets nor dataSources"
 _NEEDS_RING = "triggers and snapshotRequests need mode: Ring"
-_NEEDS_REASONS = "an Event trigger needs reasons, and App, Manual and Span triggers take none"
+_NEEDS_REASONS = "an Event trigger needs reasons, and only a ContainerEnd trigger takes them too"
+_NEEDS_ALERT = "an Alert trigger needs the field alert, and no other trigger takes it"
+_NOTIFY_NEEDS_RING = "notify needs mode: Ring, because only a Ring has snapshots"
 _NEEDS_SPAN = "a Span trigger needs the field span, and no other trigger takes it"
 _NEEDS_CONDITION = "it needs slowerThan, or failed: true"
 _A_HOST_COUNT = f"must be a number from 1 to {MAX_HOSTS}, or Auto"
@@ -138,6 +141,23 @@ class SpanCondition(Input):
         return self
 
 
+class AlertCondition(Input):
+    name: str | None = Field(None, min_length=1, max_length=256)
+    """Only the alerts of this name count. The name is an alert's label alertname."""
+    labels: dict[
+        Annotated[str, Field(min_length=1, max_length=256)], Annotated[str, Field(max_length=256)]
+    ] = Field(default_factory=dict, max_length=16)
+    """Only the alerts whose labels have exactly these values count.
+
+    As in Prometheus, an empty value matches an alert that lacks the label.
+    """
+
+    def matches(self, labels: Mapping[str, str]) -> bool:
+        return self.name in (None, labels.get("alertname")) and all(
+            labels.get(key, "") == value for key, value in self.labels.items()
+        )
+
+
 class Trigger(Input):
     model_config = ConfigDict(
         json_schema_extra=rules(
@@ -147,6 +167,7 @@ class Trigger(Input):
                 _NEEDS_REASONS,
             ),
             ("(self.type == 'Span') == has(self.span)", _NEEDS_SPAN),
+            ("(self.type == 'Alert') == has(self.alert)", _NEEDS_ALERT),
         )
     )
 
@@ -158,12 +179,13 @@ class Trigger(Input):
     It appears in the trace, in status and in the snapshot's URL. An app fires the trigger by this
     name.
     """
-    type: Literal["App", "Manual", "Event", "ContainerEnd", "Span"] = "App"
+    type: Literal["App", "Manual", "Event", "ContainerEnd", "Span", "Alert"] = "App"
     """What fires the trigger.
 
     App: a traced program. Manual: raising snapshotRequests. Event: a Kubernetes Event.
     ContainerEnd: a container that terminates. Span: an OpenTelemetry span that is slow or failed,
-    which needs the preset requests.
+    which needs the preset requests. Alert: an alert from Alertmanager, which needs the chart's
+    alerts.enabled.
     """
     reasons: list[Annotated[str, Field(pattern="^[A-Za-z0-9_-]+$", max_length=128)]] = Field(
         default_factory=list, max_length=8
@@ -176,6 +198,11 @@ class Trigger(Input):
     # A host of an earlier release refuses a job that has this field, even as null.
     span: SpanCondition | None = Field(None, exclude_if=lambda it: it is None)
     """For a Span trigger, which spans fire it."""
+    alert: AlertCondition | None = Field(None, exclude_if=lambda it: it is None)
+    """For an Alert trigger, which alerts fire it.
+
+    An alert must also be about the session's namespace, pods or nodes.
+    """
     action: Literal["Snapshot", "Stop"] = "Snapshot"
     """What the trigger does.
 
@@ -193,6 +220,8 @@ class Trigger(Input):
     def _fields_suit_the_type(self) -> Self:
         if (self.type == "Span") != bool(self.span):
             raise ValueError(_NEEDS_SPAN)
+        if (self.type == "Alert") != bool(self.alert):
+            raise ValueError(_NEEDS_ALERT)
         if self.type != "ContainerEnd" and (self.type == "Event") != bool(self.reasons):
             raise ValueError(_NEEDS_REASONS)
         return self
@@ -210,6 +239,10 @@ class Spec(Input):
                 "(!has(self.snapshotRequests) || self.snapshotRequests == 0)"
                 " && (!has(self.triggers) || size(self.triggers) == 0) || self.mode == 'Ring'",
                 _NEEDS_RING,
+            ),
+            (
+                "!has(self.notify) || size(self.notify) == 0 || self.mode == 'Ring'",
+                _NOTIFY_NEEDS_RING,
             ),
         )
     )
@@ -268,6 +301,11 @@ class Spec(Input):
     """How the trace file is compressed. Perfetto's tools open both kinds."""
     triggers: list[Trigger] = Field(default_factory=list, max_length=8)
     """Conditions on which the session stores a snapshot, or stops. They need mode: Ring."""
+    notify: list[ObjectName] | None = Field(None, max_length=4, exclude_if=lambda it: it is None)
+    """The webhooks to notify of each snapshot, by their names in the chart's webhooks.
+
+    It needs mode: Ring.
+    """
     snapshot_requests: int = Field(
         0, ge=0, json_schema_extra=rules(("self >= oldSelf", "it can only be raised"))
     )
@@ -294,4 +332,6 @@ class Spec(Input):
     def _only_a_ring_has_snapshots(self) -> Self:
         if self.mode != "Ring" and (self.triggers or self.snapshot_requests):
             raise ValueError(_NEEDS_RING)
+        if self.mode != "Ring" and self.notify:
+            raise ValueError(_NOTIFY_NEEDS_RING)
         return self

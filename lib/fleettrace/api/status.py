@@ -61,6 +61,39 @@ class Artifact(Model):
     """
 
 
+class Alert(Model):
+    name: str
+    """The name of the alert."""
+    start_time: datetime
+    """When the alert began to fire."""
+    summary: str | None = None
+    """The alert's annotation summary, or else its description or message."""
+    labels: dict[str, str] = Field(default_factory=dict)
+    """The alert's first 24 labels, other than its name. A long value is cut."""
+    omitted_labels: int | None = None
+    """How many more labels the alert has."""
+
+
+class SeenAlert(Model):
+    trigger: str
+    """The name of the trigger that the alert matched."""
+    fingerprint: str
+    """A hash of the alert's labels."""
+    start_time: datetime
+    """When the alert began to fire."""
+
+
+class Notification(Model):
+    id: str
+    """Identifies the snapshot. The webhook gets the same value."""
+    snapshot: int
+    """The number of the snapshot, from 1."""
+    webhook: str
+    """The name of the webhook, from spec.notify."""
+    failure: str | None = None
+    """Why the notification was given up. It is unset if the webhook took it."""
+
+
 class TriggerStatus(Model):
     name: str
     """The name of the trigger: one from spec.triggers, or the built-in trigger named manual."""
@@ -74,6 +107,8 @@ class TriggerStatus(Model):
     """When the trigger last fired."""
     last_cause: str | None = None
     """What caused the trigger to fire the last time."""
+    last_alert: Alert | None = Field(None, exclude_if=lambda it: it is None)
+    """For an Alert trigger, the alert that fired it the last time."""
 
 
 class BriefFinding(Model):
@@ -189,6 +224,10 @@ class Status(Model):
     """
     triggers: list[TriggerStatus] | None = None
     """The triggers that have fired or been ignored at least once."""
+    seen_alerts: list[SeenAlert] | None = None
+    """The newest 32 alerts of each Alert trigger, by which the operator recognises a repeat."""
+    notifications: list[Notification] | None = None
+    """For each listed snapshot, the notifications that have been sent or given up."""
     analysis: Analysis | None = None
     """What was slow in the main trace or, until that is stored, in the newest snapshot."""
     download: Download | None = None

@@ -1,6 +1,9 @@
 """The message by which the operator, or another host, tells a host that a trigger has fired."""
 
+from pydantic import Field
+
 from fleettrace.api.base import Model
+from fleettrace.api.status import Alert
 
 
 class Firing(Model):
@@ -12,3 +15,5 @@ class Firing(Model):
     """For a Manual trigger, the value of spec.snapshotRequests."""
     count: int = 0
     """If another host has fired the trigger, how many times it has fired now."""
+    alert: Alert | None = Field(None, exclude_if=lambda it: it is None)
+    """For an Alert trigger, the alert."""

@@ -48,6 +48,14 @@ class Store(Model):
     """The directory where pods mount the Secret `secret_name`."""
 
 
+class Webhook(Model):
+    url: str | None = Field(None, repr=False)
+    ca_bundle: str | None = None
+    secret_name: str | None = None
+    secret_directory: str | None = None
+    """The directory where the operator mounts the Secret `secret_name`."""
+
+
 class Timeouts(Model):
     host_start: scalars.Duration = "2m"
     node_start: scalars.Duration = "30s"
@@ -71,6 +79,9 @@ class Policy(Model):
     span_attributes: list[str] = Field(default_factory=list)
     """The attributes to record beyond the safe ones. One that ends with * is a prefix."""
     has_profiler: bool = False
+    has_alerts: bool = False
+    """Whether the operator takes Alertmanager's webhook, which Alert triggers need."""
+    webhooks: dict[str, Webhook] = Field(default_factory=dict)
     limits: Limits = Field(default_factory=Limits)
     timeouts: Timeouts = Field(default_factory=Timeouts)
 
@@ -238,6 +249,8 @@ def make(
     )
     config = trace_config(spec, selected, policy.limits, policy.has_cluster)
     _check_installed(config, policy)
+    if strict:
+        _check_alerting(spec, policy)
     has_timeline = any(it.config.name == timeline.SOURCE for it in config.data_sources)
     # A node that every source's selector leaves out takes no part.
     of_nodes = [it for it in config.data_sources if it.config.name not in sources.OF_THE_HOST]
@@ -269,6 +282,20 @@ def _check_installed(config: TraceConfig, policy: Policy) -> None:
         if source in names and not is_there:
             message = f"spec.presets: {preset} ({source}) needs the chart's {value}=true"
             raise SpecError(message, NOT_ALLOWED)
+
+
+def _check_alerting(spec: Spec, policy: Policy) -> None:
+    for index, trigger in enumerate(spec.triggers):
+        if trigger.alert and not policy.has_alerts:
+            needs = "the chart's alerts.enabled=true" if policy.has_cluster else "Kubernetes"
+            raise SpecError(f"spec.triggers[{index}]: the type Alert needs {needs}", NOT_ALLOWED)
+    if spec.notify and not policy.has_cluster:
+        raise SpecError("spec.notify: there are no webhooks without Kubernetes", NOT_ALLOWED)
+    for name in spec.notify or ():
+        if name not in policy.webhooks:
+            known = f"; the chart's webhooks are {', '.join(policy.webhooks) or 'empty'}"
+            hint = suggestion(name, policy.webhooks) or known
+            raise SpecError(f"spec.notify: there is no webhook {name!r}{hint}", "UnknownWebhook")
 
 
 def widen(job: Job, fresh: Job) -> Job | None:

@@ -1,15 +1,19 @@
 """The requests about one TraceSession."""
 
+import asyncio
+import random
+from collections.abc import Callable
 from datetime import datetime
 
 from fleettrace.api.base import API_VERSION, KIND
 from fleettrace.api.status import Status
 from fleettrace.report import SessionId
-from fleettrace_operator.kube.client import COMPONENT, Json, Kube
+from fleettrace_operator.kube.client import COMPONENT, ApiError, Json, Kube
 from fleettrace_operator.kube.resources import EVENTS, SESSIONS
 from fleettrace_operator.state.session import Event, Session
 
 _LONGEST_EVENT = 1024
+_ATTEMPTS = 8
 
 
 async def get(kube: Kube, session: SessionId) -> Json | None:
@@ -28,6 +32,23 @@ async def set_status(kube: Kube, session: Session, status: Status) -> Status:
     body = body | {"status": status.to_json()}
     stored = await kube.save(SESSIONS.status, body, session.id.namespace)
     return Status.model_validate(stored["status"])
+
+
+async def change_status(kube: Kube, session: SessionId, change: Callable[[Status], None]) -> None:
+    """Apply `change` to the newest status, and start over if another writer was faster."""
+    for attempt in range(1, _ATTEMPTS + 1):
+        if not (body := await get(kube, session)):
+            return
+        current = Session.read(body)
+        change(changed := current.status.model_copy(deep=True))
+        try:
+            if changed != current.status:
+                await set_status(kube, current, changed)
+            return
+        except ApiError as error:
+            if error.code not in (404, 409) or attempt == _ATTEMPTS:
+                raise
+        await asyncio.sleep(random.uniform(0, 0.05 * attempt))
 
 
 async def delete(kube: Kube, session: Session) -> bool:

@@ -28,6 +28,7 @@ class Session:
     status: Status
     created: str = ""
     snapshot_requests: int = 0
+    notify: tuple[str, ...] = ()
 
     @property
     def place(self) -> tuple[str, str, str]:
@@ -48,4 +49,5 @@ class Session:
             status=Status.model_validate(body.get("status", {})),
             snapshot_requests=spec.get("snapshotRequests", 0),
             created=metadata["creationTimestamp"],
+            notify=tuple(dict.fromkeys(spec.get("notify") or ())),
         )

@@ -67,7 +67,7 @@ class RecordingTriggers:
             and self.is_active
             and self._status(trigger.name).fired < firing.count <= trigger.max_count
         ):
-            self._fire(trigger, firing.cause, firing.count)
+            self._fire(trigger, firing, firing.count)
 
     def _is_new(self, firing: Firing) -> bool:
         self.requests = max(self.requests, firing.requests)
@@ -93,15 +93,16 @@ class RecordingTriggers:
             if self._pass_on and firing.requests:
                 self._pass_on(firing)  # Or the next host would be asked when this one has ended.
             return
-        self._fire(trigger, firing.cause, state.fired + 1)
+        self._fire(trigger, firing, state.fired + 1)
         if self._pass_on:
             self._pass_on(firing.model_copy(update={"count": state.fired}))
 
-    def _fire(self, trigger: Trigger, cause: str, count: int) -> None:
+    def _fire(self, trigger: Trigger, firing: Firing, count: int) -> None:
         session, name, state = self._session, trigger.name, self._status(trigger.name)
         self._cooldown_ends[name] = time.monotonic() + scalars.seconds(trigger.cooldown)
         state.fired = count
-        state.last_time, state.last_cause = status.now(), cause[:_LONGEST_CAUSE]
+        state.last_time, state.last_cause = status.now(), firing.cause[:_LONGEST_CAUSE]
+        state.last_alert = firing.alert
         delay_ms = round(scalars.seconds(trigger.delay) * 1000)
         told = {"trigger_name": name, "producer_name": state.last_cause}
         packet, fired = TracePacket(timestamp=trace_clock.now(), trigger=told), state.model_copy()

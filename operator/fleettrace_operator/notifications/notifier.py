@@ -1,0 +1,152 @@
+"""Sending one notification for each snapshot to each of a session's webhooks.
+
+What is still to be sent follows from the status: every listed snapshot that has no entry in
+status.notifications. An entry is written after its delivery, so an operator that is killed between
+the two repeats that one notification, with the same id.
+"""
+
+import asyncio
+import contextlib
+import logging
+from collections import defaultdict
+from functools import partial
+
+from fleettrace import waiting
+from fleettrace.api import status
+from fleettrace.api.spec import MAX_SNAPSHOTS
+from fleettrace.api.status import Notification, Status
+from fleettrace.report import SessionId
+from fleettrace_operator import metrics
+from fleettrace_operator.kube import sessions
+from fleettrace_operator.kube.client import ApiError, Kube
+from fleettrace_operator.notifications import snapshots, webhook
+from fleettrace_operator.notifications.contents import Contents
+from fleettrace_operator.notifications.message import Message
+from fleettrace_operator.notifications.snapshots import Snapshot
+from fleettrace_operator.notifications.webhook import DeliveryError
+from fleettrace_operator.settings import Settings
+from fleettrace_operator.state.cache import Cache
+from fleettrace_operator.state.session import Event, Session
+
+log = logging.getLogger(__name__)
+
+_PAUSES = (1.0, 4.0, 15.0, 40.0, 60.0, 120.0)
+"""The seconds between the attempts at one notification."""
+_POSTS_AT_ONCE = 4
+"""This is for each webhook, so that one that hangs does not hold up the others."""
+_MOST_RUNNING = 256
+"""How many snapshots are worked on at once. The others wait in their sessions' statuses."""
+_RECHECK = 5.0
+
+
+class Notifier:
+    def __init__(self, cache: Cache, kube: Kube, settings: Settings) -> None:
+        self._cache = cache
+        self._kube = kube
+        self._settings = settings
+        self._begun: dict[str, set[str]] = {}
+        """By session, the listed snapshots that this process has taken up."""
+        self._tasks: dict[str, asyncio.Task[None]] = {}
+        """By the id of the snapshot."""
+        self._reading = asyncio.Lock()
+        self._turns = defaultdict[str, asyncio.Semaphore](lambda: asyncio.Semaphore(_POSTS_AT_ONCE))
+        for name in settings.webhooks:
+            for result in ("sent", "retried", "failed"):
+                metrics.NOTIFICATIONS.labels(name, result)
+
+    async def reconcile(self, uid: str) -> float | None:
+        session = self._cache.session(uid)
+        if not (session and session.notify):
+            self._begun.pop(uid, None)
+            return None
+        if not (listed := list(snapshots.listed(session))):
+            return None
+        begun = self._begun[uid] = self._begun.get(uid, set()) & {it.id for it in listed}
+        done = {(it.id, it.webhook) for it in session.status.notifications or ()}
+        is_following = bool(begun)
+        for snapshot in (it for it in listed if it.id not in begun):
+            names = [it for it in session.notify if (snapshot.id, it) not in done]
+            if names and snapshot.id not in self._tasks:
+                if len(self._tasks) >= _MOST_RUNNING:
+                    return _RECHECK
+                self._tasks[snapshot.id] = waiting.spawn(self._notify(session, snapshot, names))
+            begun.add(snapshot.id)
+        if not is_following:
+            await self._report_missed(session, listed)
+        return None
+
+    def close(self) -> None:
+        for task in self._tasks.values():
+            task.cancel()
+
+    async def _report_missed(self, session: Session, listed: list[Snapshot]) -> None:
+        """A status lists only the newest snapshots, so some can pass while no operator runs."""
+        last = max((it.snapshot for it in session.status.notifications or ()), default=0)
+        if len(listed) >= MAX_SNAPSHOTS and (missed := listed[0].number - last - 1) > 0:
+            for name in session.notify:
+                metrics.NOTIFICATIONS.labels(name, "failed").inc(missed)
+            text = f"{missed} snapshots got no notification, as they left the status too soon"
+            await self._warn(session.id, text)
+
+    async def _notify(self, session: Session, snapshot: Snapshot, names: list[str]) -> None:
+        contents = Contents(self._kube, self._settings, session, snapshot, self._reading)
+        try:
+            message = await contents.gather(partial(self._cache.session, session.id.uid))
+            await asyncio.gather(*(self._deliver(message, it) for it in names))
+        except Exception:
+            metrics.TASK_FAILURES.inc()
+            text = f"the operator failed to notify of snapshot {snapshot.number}; see its log"
+            await self._warn(session.id, text)
+            raise
+        finally:
+            del self._tasks[snapshot.id]
+
+    async def _deliver(self, message: Message, name: str) -> None:
+        entry = Notification(id=message.id, snapshot=message.snapshot, webhook=name)
+        try:
+            await self._post(message.model_dump_json(exclude_none=True).encode(), name)
+        except DeliveryError as error:
+            entry.failure = str(error)
+            text = f"the webhook {name} was not told of snapshot {entry.snapshot}: {error}"
+            await self._warn(message.session, text)
+        metrics.NOTIFICATIONS.labels(name, "failed" if entry.failure else "sent").inc()
+        await self._record(message.session, entry)
+
+    async def _post(self, body: bytes, name: str) -> None:
+        if name not in self._settings.webhooks:
+            raise DeliveryError("it is no longer among the chart's webhooks")
+        for pause in (*_PAUSES, None):
+            try:
+                async with self._turns[name]:
+                    await webhook.post(self._settings.webhooks[name], body)
+                return
+            except DeliveryError as error:
+                if error.is_final or pause is None:
+                    raise
+                log.warning("retrying the webhook %s in %gs: %s", name, pause, error)
+                metrics.NOTIFICATIONS.labels(name, "retried").inc()
+                await asyncio.sleep(pause)
+
+    async def _record(self, session: SessionId, entry: Notification) -> None:
+        def add(current: Status) -> None:
+            ids = {snapshots.id_of(session, it) for it in status.snapshots_in(current.artifacts)}
+            entries = {(it.id, it.webhook): it for it in (*(current.notifications or ()), entry)}
+            # A host that restarts can list fewer snapshots for a moment.
+            recent = max(it.snapshot for it in entries.values()) - MAX_SNAPSHOTS
+            kept = (it for it in entries.values() if it.id in ids or it.snapshot > recent)
+            current.notifications = sorted(kept, key=lambda it: (it.snapshot, it.webhook))
+
+        for pause in _PAUSES:
+            try:
+                await sessions.change_status(self._kube, session, add)
+                return
+            except ApiError as error:
+                log.warning("cannot note a notification in %s: %s", session.name, error)
+                await asyncio.sleep(pause)
+
+    async def _warn(self, session: SessionId, text: str) -> None:
+        name = f"{session.namespace}/{session.name}"
+        log.warning("%s: %s", name, text, extra={"session": name})
+        with contextlib.suppress(ApiError):
+            event = Event("Warning", "NotificationFailed", text)
+            await sessions.post_event(self._kube, session, event, status.now())

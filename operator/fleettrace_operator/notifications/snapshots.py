@@ -1,0 +1,75 @@
+"""The snapshots in a session's status, and what the store has about each one."""
+
+import asyncio
+import contextlib
+import hashlib
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from fleettrace import findings
+from fleettrace.api.status import Analysis, Artifact, TriggerStatus, snapshots_in
+from fleettrace.report import Report, SessionId
+from fleettrace.stores.folders import REPORT, SUMMARY, Folder, StoreError
+from fleettrace.summary import Summary
+from fleettrace_analysis import merge
+from fleettrace_operator.state.session import Session
+
+_MOST_BYTES = 16 << 20
+"""The most that is read for one snapshot. In memory, it takes several times this size."""
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    id: str
+    """It stays the same when the files of more hosts join, and when older snapshots go."""
+    number: int
+    files: list[Artifact]
+
+
+def listed(session: Session) -> Iterator[Snapshot]:
+    for position, files in enumerate(snapshots_in(session.status.artifacts), 1):
+        # The position is too low once older snapshots have left the list, and the number in a
+        # folder's name is too low if that host has skipped a snapshot.
+        named = (re.search(r"/(\d+)-[^/]+/[^/]+$", it.url) for it in files)
+        number = max(position, min((int(it[1]) for it in named if it), default=0))
+        yield Snapshot(id_of(session.id, files), number, files)
+
+
+def id_of(session: SessionId, files: list[Artifact]) -> str:
+    key = f"{session.uid} {files[0].trigger} {files[0].firing or files[0].url}"
+    return hashlib.sha256(key.encode()).hexdigest()[:16]
+
+
+async def read_trigger(folder: Folder, snapshot: Snapshot) -> TriggerStatus | None:
+    """The trigger as it was when it caused the snapshot. Raises StoreError or ValueError."""
+    text = await _read(folder, folder.beside(snapshot.files[0].url, REPORT), _MOST_BYTES)
+    report = await asyncio.to_thread(Report.model_validate_json, text)
+    return next(iter(report.triggers), None)
+
+
+async def with_summary(folder: Folder, snapshot: Snapshot) -> list[Artifact]:
+    """The snapshot's files that have a summary so far. Raises StoreError."""
+    return [it for it in snapshot.files if await folder.exists(folder.beside(it.url, SUMMARY))]
+
+
+async def read_analysis(folder: Folder, files: list[Artifact]) -> Analysis:
+    """The findings of these files, which have summaries. Raises StoreError or ValueError."""
+    summaries, room = {}, _MOST_BYTES
+    for file in files:
+        text = await _read(folder, folder.beside(file.url, SUMMARY), room)
+        room -= len(text)
+        summaries[file.host or 0] = await asyncio.to_thread(Summary.model_validate_json, text)
+    if len(summaries) == 1:
+        return findings.brief(*summaries.values())
+    return findings.brief(await asyncio.to_thread(merge.merge, summaries, {}))
+
+
+async def _read(folder: Folder, name: str, most: int) -> bytearray:
+    text = bytearray()
+    async with contextlib.aclosing(folder.read(name)) as pieces:
+        async for piece in pieces:
+            text += piece
+            if len(text) > most:
+                raise StoreError(f"{name} is too large for the operator to read")
+    return text
