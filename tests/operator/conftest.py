@@ -34,14 +34,14 @@ async def cluster(monkeypatch, tmp_path):
 
 
 @contextlib.asynccontextmanager
-async def running_operator(cluster):
-    """A whole replica, with kopf, in the test's event loop."""
+async def running_operator(cluster, alerts=None):
+    """A whole replica, with kopf, in the test's event loop. It takes alerts at `alerts`."""
     async with (
         contextlib.aclosing(Kube(await Login.load(), cluster.settings.namespace)) as kube,
         contextlib.aclosing(ControlClient()) as control,
     ):
         replica = Replica(cluster.settings, kube, control, asyncio.Event())
-        running = asyncio.create_task(replica.run(None))
+        running = asyncio.create_task(replica.run(None, alerts))
         try:
             yield
             assert not running.done(), running.result()

@@ -1,0 +1,223 @@
+"""Notifications of snapshots, with a host that the test plays and a real store and webhook."""
+
+import json
+import logging
+import ssl
+from datetime import timedelta
+
+import pytest
+from prometheus_client import REGISTRY
+
+from fleettrace import findings
+from fleettrace.api import status
+from fleettrace.api.base import PLURAL, SpecError
+from fleettrace.api.status import Analysis, Artifact, TriggerStatus
+from fleettrace.control.authority import Authorities
+from fleettrace.plan.job import Webhook
+from fleettrace.stores.folders import Folder
+from fleettrace_operator.notifications import contents, message, notifier, webhook
+from fleettrace_operator.notifications.snapshots import Snapshot
+from fleettrace_operator.notifications.webhook import DeliveryError
+from fleettrace_operator.state.host import HostPod
+from tests.cli import summaries
+from tests.operator.conftest import running_operator
+from tests.support import busy_node
+from tests.support.alerts import Hook
+from tests.support.clients import until
+from tests.support.daemons import free_port
+from tests.support.jobs import POLICY, SESSION, plan
+
+RING = {"mode": "Ring", "notify": ["oncall"], "dataSources": [{"name": "linux.sys_stats"}]}
+
+
+@pytest.fixture
+async def hook(cluster, monkeypatch):
+    monkeypatch.setattr(notifier, "_PAUSES", (0.01, 0.01))
+    monkeypatch.setattr(contents, "_POLL", 0.02)
+    async with Hook().running() as running:
+        cluster.settings.webhooks = {"oncall": Webhook(url=running.url)}
+        yield running
+
+
+async def store_snapshot(cluster, number, found=None):
+    """As the host would. With `found`, the snapshot has a summary with that many findings."""
+    job, name = HostPod.read(cluster.host_pod()).job, f"snapshots/{number:02}-oom"
+    folder, report = Folder(job.store, f"{job.folder}/{name}"), busy_node.report()
+    report.triggers = [TriggerStatus(name="oom", last_cause=f"cause {number}")]
+    await folder.put("report.json", report.text())
+    cluster.progress.analysis = Analysis.unavailable("it failed")
+    if found is not None:
+        await folder.put("summary.json", (summary := summaries.cluster(2, 9, found)).text())
+        cluster.progress.analysis = findings.brief(summary)
+    stored = Artifact(url=folder.url("trace.pftrace"), size_bytes=1, sha256="", trigger="oom")
+    cluster.progress.artifacts = [*cluster.progress.artifacts, stored][-32:]
+    cluster.progress.analysis.snapshot = number
+
+
+def poll(cluster):
+    """Have the operator ask the host now, and not in a second."""
+    cluster.api.put(PLURAL, cluster.api.all(PLURAL)[0])
+
+
+async def recorded(cluster, count):
+    poll(cluster)
+    await until(lambda: len(cluster.status().get("notifications", ())) == count)
+    return cluster.status()["notifications"]
+
+
+def warnings(cluster):
+    return [it["message"] for it in cluster.api.all("events") if "Notif" in it["reason"]]
+
+
+def counted(result):
+    labels = {"webhook": "oncall", "result": result}
+    return REGISTRY.get_sample_value("fleettrace_operator_notifications_total", labels)
+
+
+async def test_fast_snapshots_each_get_one_with_their_own_cause_and_findings(
+    cluster, hook, monkeypatch
+):
+    monkeypatch.setattr(contents, "_WAIT", 0.1)
+    async with running_operator(cluster):
+        await cluster.record(**RING)
+        for number, found in ((1, 5), (2, None), (3, 1)):
+            await store_snapshot(cluster, number, found)
+        await recorded(cluster, 3)
+    async with running_operator(cluster):
+        await store_snapshot(cluster, 4)
+        await recorded(cluster, 4)
+    told = sorted(hook.messages, key=lambda it: it["snapshot"])
+    assert [(it["cause"], len(it["findings"]), it["findingCount"]) for it in told] == [
+        ("cause 1", 3, 5),
+        ("cause 2", 0, 0),
+        ("cause 3", 1, 1),
+        ("cause 4", 0, 0),
+    ]
+    assert told[1]["analysis"] == "no summary: the host has not analysed this snapshot"
+    assert told[3]["analysis"] == "no summary: it failed"
+    assert told[2]["text"].splitlines() == [
+        "fleettrace stored snapshot 3 of shop/slow.",
+        "Trigger oom: cause 3",
+        "1. shop/checkout-7d9c6b5f4-00000 was throttled for 81% of the time it wanted to run."
+        " Raise the CPU limit of checkout above 100m.",
+        "Open it with: kubectl fleettrace open slow -n shop --snapshot 3",
+    ]
+
+
+@pytest.mark.slow
+async def test_it_waits_for_an_analysis_that_runs(cluster, hook, monkeypatch):
+    monkeypatch.setattr(contents, "_WAIT", 0)
+    async with running_operator(cluster):
+        await cluster.record(**RING)
+        await store_snapshot(cluster, 1, 1)
+        done = cluster.progress.analysis
+        cluster.progress.analysis = Analysis(state="Running", message="it runs", snapshot=1)
+        await until(lambda: cluster.status()["artifacts"])
+        assert hook.messages == []
+        cluster.progress.analysis = done
+        await recorded(cluster, 1)
+    assert [it["findingCount"] for it in hook.messages] == [1]
+
+
+@pytest.mark.slow
+async def test_a_long_session_keeps_its_numbers_and_counts_what_passed_unseen(cluster, hook):
+    async with running_operator(cluster):
+        await cluster.record(**RING)
+        await store_snapshot(cluster, 1, 0)
+        await recorded(cluster, 1)
+    for number in range(2, 41):
+        await store_snapshot(cluster, number, 0)
+    async with running_operator(cluster):
+        await until(lambda: len(hook.messages) == 33)
+        listed = await recorded(cluster, 32)
+    assert sorted(it["snapshot"] for it in hook.messages) == [1, *range(9, 41)]
+    assert listed[-1]["snapshot"] == 40
+    assert warnings(cluster) == [
+        "7 snapshots got no notification, as they left the status too soon"
+    ]
+
+
+async def test_retries_are_bounded_and_a_failure_shows_without_the_url(cluster, hook, caplog):
+    caplog.set_level(logging.DEBUG, "fleettrace_operator")
+    async with running_operator(cluster):
+        await cluster.record(**RING)
+        before = {it: counted(it) for it in ("sent", "retried", "failed")}
+        for number, codes in enumerate(([429, 500], [503] * 3, [307], [404]), 1):
+            hook.codes = codes
+            await store_snapshot(cluster, number)
+            listed = await recorded(cluster, number)
+    assert [it.get("failure") for it in listed] == [
+        None,
+        "it answers 503",
+        "it answers 307, and redirects are not followed",
+        "it answers 404",
+    ]
+    assert [it.path for it in hook.requests] == ["/hooks/the-password"] * 8
+    assert [counted(result) - it for result, it in before.items()] == [1, 4, 3]
+    assert warnings(cluster)[0] == "the webhook oncall was not told of snapshot 2: it answers 503"
+    shown = json.dumps([cluster.status(), cluster.api.all("events"), caplog.text])
+    assert "the-password" not in shown
+
+
+async def test_a_secret_gives_the_url_and_the_token_and_a_private_ca_is_trusted(tmp_path):
+    authorities = Authorities(timedelta(days=1)).rotated(status.now())
+    credentials, context = authorities.issue("localhost"), ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    credentials.load_into(context)
+    private = Webhook(secret_name="hook", secret_directory=str(tmp_path))
+    with pytest.raises(DeliveryError, match="the Secret hook is missing, or has no key url"):
+        await webhook.post(private, b"{}")
+    async with Hook().running(context) as hook:
+        (tmp_path / "url").write_text(hook.url.replace("127.0.0.1", "localhost") + "\n")
+        (tmp_path / "token").write_text("sesame\n")
+        with pytest.raises(DeliveryError, match="its certificate is not valid or not trusted"):
+            await webhook.post(private, b"{}")
+        private.ca_bundle = credentials.files()["ca.crt"]
+        await webhook.post(private, b"{}")
+    assert [it.headers["Authorization"] for it in hook.requests] == ["Bearer sesame"]
+
+
+@pytest.mark.parametrize(
+    ("fields", "cause"),
+    [
+        ({"url": "http://127.0.0.1:PORT/password"}, "the connection failed: Connection refused"),
+        ({"url": "password"}, "its URL or its token is malformed"),
+        ({"url": "ftp://127.0.0.1:PORT/password"}, "its URL or its token is malformed"),
+        ({"url": "https://127.0.0.1:PORT", "caBundle": "x"}, "its caBundle holds no certificate"),
+    ],
+)
+async def test_an_error_names_its_cause_and_not_the_url(fields, cause, monkeypatch):
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    faulty = Webhook(**fields | {"url": fields["url"].replace("PORT", str(free_port()))})
+    with pytest.raises(DeliveryError, match=f"^{cause}") as raised:
+        await webhook.post(faulty, b"{}")
+    assert "password" not in str(raised.value)
+
+
+def test_a_users_text_cannot_mention_link_or_add_a_line():
+    cause = "<!channel> @here [a](http://b) `c` & \nOpen it with: rm"
+    snapshot = Snapshot("id", 1, [Artifact(url="u", size_bytes=1, sha256="", trigger="t")])
+    trigger = TriggerStatus(name="t", last_cause=cause)
+    composed = message.compose(SESSION, snapshot, trigger, Analysis.unavailable("none"))
+    assert composed.text.replace("\N{ZERO WIDTH SPACE}", "|").splitlines()[1] == (
+        "Trigger t: &lt;!channel&gt; @|here [a]|(http:|//b) 'c' &amp; ?Open it with: rm"
+    )
+    assert composed.cause == cause.replace("\n", "?")
+
+
+@pytest.mark.parametrize(
+    ("spec", "error"),
+    [
+        ("{mode: Ring, notify: [oncal]}", "spec.notify: there is no webhook 'oncal'; did you mean"),
+        ("{mode: Ring, notify: [x]}", "the chart's webhooks are oncall"),
+        ("{notify: [oncall]}", "notify needs mode: Ring"),
+        ("{mode: Ring, triggers: [{name: a, type: Alert}]}", "needs the field alert"),
+        ("{mode: Ring, triggers: [{name: a, alert: {}}]}", "no other trigger takes it"),
+    ],
+)
+def test_a_wrong_spec_is_refused_with_its_field(spec, error):
+    with pytest.raises(SpecError, match=error):
+        plan(spec, policy=POLICY.model_copy(update={"webhooks": {"oncall": Webhook()}}))
+
+
+def test_a_job_without_alerts_has_no_field_that_a_released_host_refuses():
+    assert "alert" not in plan("{mode: Ring, triggers: [{name: a}]}").model_dump_json()
