@@ -1,0 +1,96 @@
+"""A real Prometheus and Alertmanager, from Debian's packages, with the shipped configuration."""
+
+import contextlib
+import json
+import os
+import shutil
+from pathlib import Path
+
+import aiohttp
+import yaml
+
+from e2e.cluster.commands import run
+from tests.support.clients import until
+from tests.support.daemons import free_port
+from tools.generate import ROOT
+
+RULES = ROOT / "helm/files/rules.yaml"
+DASHBOARD = ROOT / "helm/files/dashboard.json"
+
+_PACKAGES = ("prometheus", "prometheus-alertmanager")
+_POLICY = Path("/usr/sbin/policy-rc.d")
+
+
+def install():
+    """Install the packages. Debian would start their services, now and at each boot."""
+    if not (missing := [it for it in _PACKAGES if not shutil.which(it)]):
+        return
+    with contextlib.ExitStack() as undo:
+        if not _POLICY.exists():
+            _POLICY.write_text("#!/bin/sh\nexit 101\n")
+            undo.callback(_POLICY.unlink)
+            _POLICY.chmod(0o755)
+        run("apt-get", "update")
+        env = os.environ | {"DEBIAN_FRONTEND": "noninteractive"}
+        run("apt-get", "install", "--yes", "--no-install-recommends", *missing, env=env)
+    for it in missing:
+        Path(f"/etc/systemd/system/multi-user.target.wants/{it}.service").unlink(missing_ok=True)
+
+
+def alertmanager_config(token_file, url=None):
+    """The example, with the token's place and, for a test outside a cluster, another URL."""
+    config = yaml.safe_load((ROOT / "examples/alertmanager.yaml").read_text())
+    (webhook,) = config["receivers"][-1]["webhook_configs"]
+    webhook["http_config"]["authorization"]["credentials_file"] = str(token_file)
+    webhook["url"] = url or webhook["url"]
+    return config
+
+
+def prometheus_config(targets, alertmanagers, rule_files, interval):
+    """`targets` are pairs of an address and its labels."""
+    scraped = [{"targets": [address], "labels": labels} for address, labels in targets]
+    return {
+        "global": {"scrape_interval": interval, "evaluation_interval": interval},
+        "rule_files": list(map(str, rule_files)),
+        "alerting": {"alertmanagers": [{"static_configs": [{"targets": alertmanagers}]}]},
+        "scrape_configs": [{"job_name": "all", "static_configs": scraped}],
+    }
+
+
+class Server:
+    """Prometheus or Alertmanager, on loopback."""
+
+    def __init__(self, daemons, directory, program, config, *flags):
+        self.address = f"127.0.0.1:{free_port()}"
+        (directory := directory / self.address).mkdir()
+        (directory / "config").write_text(json.dumps(config))
+        listen = f"--web.listen-address={self.address}"
+        self._process = daemons.spawn(
+            program, "--config.file=config", listen, "--log.level=warn", *flags, cwd=directory
+        )
+
+    async def get(self, path, **params):
+        async def answer():
+            assert self._process.poll() is None
+            with contextlib.suppress(aiohttp.ClientConnectorError):
+                url = f"http://{self.address}{path}"
+                async with aiohttp.request("GET", url, params=params) as response:
+                    assert response.status in (200, 503), await response.text()
+                    return response.ok and await response.text()
+
+        return await until(answer)
+
+    async def query(self, expression):
+        return json.loads(await self.get("/api/v1/query", query=expression))["data"]["result"]
+
+
+def prometheus(daemons, directory, targets, alertmanagers=(), rule_files=()):
+    addresses = [it.address for it in alertmanagers]
+    config = prometheus_config(targets, addresses, [RULES, *rule_files], "500ms")
+    return Server(daemons, directory, "prometheus", config, "--storage.tsdb.path=data")
+
+
+def alertmanager(daemons, directory, config):
+    """Without gossip, several of them each send every alert, as replicas that are cut off do."""
+    flags = ("--storage.path=data", "--cluster.listen-address=")
+    return Server(daemons, directory, "prometheus-alertmanager", config, *flags)
