@@ -27,7 +27,9 @@ pytestmark = [pytest.mark.outside, pytest.mark.timeout(300)]
 
 RULE = {
     "alert": "CheckoutSlow",
-    "expr": 'checkout_seconds > 1 and on() fleettrace_sessions{phase="Recording"} > 0',
+    # A scrape that times out on a busy machine must not end the alert.
+    "expr": "last_over_time(checkout_seconds[1m]) > 1"
+    ' and on() max_over_time(fleettrace_sessions{phase="Recording"}[1m]) > 0',
     "labels": {"severity": "page"},
     "annotations": {"summary": "A checkout takes {{ $value }} s."},
 }
@@ -103,9 +105,6 @@ async def test_an_alert_lands_one_snapshot_and_one_notification_each_time_it_beg
         json.dumps({"groups": [{"name": "a", "rules": [RULE]}]})
     )
     replicas = [f"127.0.0.1:{free_port()}" for _ in range(2)]
-    alertmanagers = list(map(alertmanager, replicas))
-    targets = [(app, {}), (scraped, {})]
-    prometheus = monitoring.prometheus(daemons, tmp_path, targets, alertmanagers, [rules])
     condition = {"name": "CheckoutSlow", "labels": {"severity": "page"}}
     trigger = {"name": "slow", "type": "Alert", "alert": condition, "cooldown": "0s"}
     played.put_pod("checkout", node="c")
@@ -118,6 +117,9 @@ async def test_an_alert_lands_one_snapshot_and_one_notification_each_time_it_beg
                 await kubelet.start(number)
             await kubelet.reaches("Recording")
             await later.enter_async_context(operator("second", replicas[1]))
+            alertmanagers = list(map(alertmanager, replicas))
+            targets = [(app, {}), (scraped, {})]
+            prometheus = monitoring.prometheus(daemons, tmp_path, targets, alertmanagers, [rules])
             seconds |= {"bank": 9, "shop": 2}
             await until(lambda: played.status().get("notifications"), 60)
         await more_repeats()
