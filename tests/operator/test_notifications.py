@@ -1,5 +1,7 @@
 """Notifications of snapshots, with a host that the test plays and a real store and webhook."""
 
+import asyncio
+import contextlib
 import json
 import logging
 import ssl
@@ -11,14 +13,18 @@ from prometheus_client import REGISTRY
 from fleettrace import findings
 from fleettrace.api import status
 from fleettrace.api.base import PLURAL, SpecError
-from fleettrace.api.status import Analysis, Artifact, TriggerStatus
+from fleettrace.api.status import Analysis, Artifact, HostStatus, TriggerStatus
 from fleettrace.control.authority import Authorities
+from fleettrace.plan import job
 from fleettrace.plan.job import Webhook
 from fleettrace.stores.folders import Folder
-from fleettrace_operator.notifications import contents, message, notifier, webhook
+from fleettrace_operator.kube.client import Kube
+from fleettrace_operator.kube.login import Login
+from fleettrace_operator.notifications import contents, message, notifier, snapshots, webhook
 from fleettrace_operator.notifications.snapshots import Snapshot
 from fleettrace_operator.notifications.webhook import DeliveryError
 from fleettrace_operator.state.host import HostPod
+from fleettrace_operator.state.session import Session
 from tests.cli import summaries
 from tests.operator.conftest import running_operator
 from tests.support import busy_node
@@ -41,8 +47,8 @@ async def hook(cluster, monkeypatch):
 
 async def store_snapshot(cluster, number, found=None):
     """As the host would. With `found`, the snapshot has a summary with that many findings."""
-    job, name = HostPod.read(cluster.host_pod()).job, f"snapshots/{number:02}-oom"
-    folder, report = Folder(job.store, f"{job.folder}/{name}"), busy_node.report()
+    own, name = HostPod.read(cluster.host_pod()).job, f"snapshots/{number:02}-oom"
+    folder, report = Folder(own.store, f"{own.folder}/{name}"), busy_node.report()
     report.triggers = [TriggerStatus(name="oom", last_cause=f"cause {number}")]
     await folder.put("report.json", report.text())
     cluster.progress.analysis = Analysis.unavailable("it failed")
@@ -137,6 +143,32 @@ async def test_a_long_session_keeps_its_numbers_and_counts_what_passed_unseen(cl
     ]
 
 
+@pytest.mark.slow
+async def test_it_waits_for_every_host_and_joins_their_findings(cluster, hook):
+    """The status is written here as the operator would merge it, since no host runs."""
+
+    async def stored(host):
+        folder = Folder(store, f"{path}/host-{host:02}/snapshots/01-oom")
+        summary = summaries.cluster(name=lambda it: f"{it}{host}")
+        await folder.put("summary.json", summary.text())
+        fields = {"trigger": "oom", "firing": 1, "host": host}
+        return Artifact(url=folder.url("trace.pftrace"), size_bytes=1, sha256="", **fields)
+
+    session = Session.read(body := cluster.apply(**RING))
+    store, path = job.destination(session.id, cluster.settings.spec_of(body), cluster.settings)
+    hosts = [HostStatus(number=it, first_node="", nodes=1, phase="Recording") for it in (1, 2)]
+    session.status.hosts, session.status.artifacts = hosts, [await stored(1)]
+    async with contextlib.aclosing(Kube(await Login.load(), "ops")) as kube:
+        (snapshot,) = snapshots.listed(session)
+        gatherer = contents.Contents(kube, cluster.settings, session, snapshot, asyncio.Lock())
+        gathering = asyncio.create_task(gatherer.gather(lambda: session))
+        assert not (await asyncio.wait([gathering], timeout=0.3))[0]
+        session.status.artifacts.append(await stored(2))
+        told = await gathering
+    assert (told.id, len(told.urls)) == (snapshot.id, 2)
+    assert sorted(it.namespace for it in told.findings) == ["shop1", "shop2"]
+
+
 async def test_retries_are_bounded_and_a_failure_shows_without_the_url(cluster, hook, caplog):
     caplog.set_level(logging.DEBUG, "fleettrace_operator")
     async with running_operator(cluster):
@@ -217,6 +249,12 @@ def test_a_users_text_cannot_mention_link_or_add_a_line():
 def test_a_wrong_spec_is_refused_with_its_field(spec, error):
     with pytest.raises(SpecError, match=error):
         plan(spec, policy=POLICY.model_copy(update={"webhooks": {"oncall": Webhook()}}))
+
+
+@pytest.mark.parametrize("field", ["notify: [a]", "triggers: [{name: a, type: Alert, alert: {}}]"])
+def test_a_local_run_says_that_it_needs_kubernetes(field):
+    with pytest.raises(SpecError, match=r"^spec\..* Kubernetes$"):
+        plan(f"{{mode: Ring, {field}}}", policy=POLICY.model_copy(update={"has_cluster": False}))
 
 
 def test_a_job_without_alerts_has_no_field_that_a_released_host_refuses():

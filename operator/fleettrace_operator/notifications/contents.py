@@ -18,7 +18,7 @@ from fleettrace_operator.notifications.snapshots import Snapshot
 from fleettrace_operator.settings import Settings
 from fleettrace_operator.state.session import Session
 
-_POLL = 0.5
+_POLL = 1.0
 _WAIT = 60.0
 """For how many seconds a snapshot may lack a summary, or a host's file, with no word of either."""
 _STORE_TIMEOUT = 20.0

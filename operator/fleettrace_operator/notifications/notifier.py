@@ -44,8 +44,8 @@ class Notifier:
         self._cache = cache
         self._kube = kube
         self._settings = settings
-        self._begun: dict[str, set[str]] = {}
-        """By session, the listed snapshots that this process has taken up."""
+        self._begun: dict[str, dict[str, int]] = {}
+        """By session, the id and number of each listed snapshot that this process has taken up."""
         self._tasks: dict[str, asyncio.Task[None]] = {}
         """By the id of the snapshot."""
         self._reading = asyncio.Lock()
@@ -59,33 +59,31 @@ class Notifier:
         if not (session and session.notify):
             self._begun.pop(uid, None)
             return None
-        if not (listed := list(snapshots.listed(session))):
-            return None
-        begun = self._begun[uid] = self._begun.get(uid, set()) & {it.id for it in listed}
-        done = {(it.id, it.webhook) for it in session.status.notifications or ()}
-        is_following = bool(begun)
+        listed, earlier = list(snapshots.listed(session)), self._begun.get(uid, {})
+        begun = self._begun[uid] = {it.id: it.number for it in listed if it.id in earlier}
+        done = {(it.id, it.webhook): it.snapshot for it in session.status.notifications or ()}
         for snapshot in (it for it in listed if it.id not in begun):
             names = [it for it in session.notify if (snapshot.id, it) not in done]
             if names and snapshot.id not in self._tasks:
                 if len(self._tasks) >= _MOST_RUNNING:
                     return _RECHECK
                 self._tasks[snapshot.id] = waiting.spawn(self._notify(session, snapshot, names))
-            begun.add(snapshot.id)
-        if not is_following:
-            await self._report_missed(session, listed)
+                if snapshot is listed[0] and len(listed) >= MAX_SNAPSHOTS:
+                    last = max((*earlier.values(), *done.values()), default=0)
+                    await self._report_missed(session, snapshot.number - last - 1)
+            begun[snapshot.id] = snapshot.number
         return None
 
     def close(self) -> None:
         for task in self._tasks.values():
             task.cancel()
 
-    async def _report_missed(self, session: Session, listed: list[Snapshot]) -> None:
+    async def _report_missed(self, session: Session, count: int) -> None:
         """A status lists only the newest snapshots, so some can pass while no operator runs."""
-        last = max((it.snapshot for it in session.status.notifications or ()), default=0)
-        if len(listed) >= MAX_SNAPSHOTS and (missed := listed[0].number - last - 1) > 0:
+        if count > 0:
             for name in session.notify:
-                metrics.NOTIFICATIONS.labels(name, "failed").inc(missed)
-            text = f"{missed} snapshots got no notification, as they left the status too soon"
+                metrics.NOTIFICATIONS.labels(name, "failed").inc(count)
+            text = f"{count} snapshots got no notification, as they left the status too soon"
             await self._warn(session.id, text)
 
     async def _notify(self, session: Session, snapshot: Snapshot, names: list[str]) -> None:
