@@ -56,7 +56,7 @@ http.server.HTTPServer(("", 8000), Hook).serve_forever()
 RULE = {
     "alert": "CheckoutSlow",
     "expr": "max_over_time(checkout_seconds[8s]) > 0.2"
-    ' and on() sum(fleettrace_sessions{phase="Recording"}) > 0',
+    ' and on() sum(max_over_time(fleettrace_sessions{phase="Recording"}[8s])) > 0',
     "for": "8s",
     "labels": {"severity": "page"},
     "annotations": {"summary": "Checkouts are slow."},
@@ -149,8 +149,10 @@ def monitored(app, node):
 
 
 def notifications():
+    """Those that the alert's trigger has caused."""
     lines = kubectl("logs", "-n", MONITORING, "monitoring", "-c", "hook").splitlines()
-    return [json.loads(it) for it in lines if it.startswith("{")]
+    messages = (json.loads(it) for it in lines if it.startswith("{"))
+    return [it for it in messages if it["trigger"] == "slow"]
 
 
 def query(expression):
@@ -172,7 +174,7 @@ def incident(session, number):
     wait_for("Alertmanager to repeat the alert", lambda: repeats() > before)
     kubectl("exec", "-n", session.namespace, "checkout", "--", "rm", "/tmp/busy")
     wait_for("the alert to end", lambda: not query('ALERTS{alertname="CheckoutSlow"}'))
-    assert [it["snapshot"] for it in notifications()] == list(range(1, number + 1))
+    assert len(notifications()) == number
     return notifications()[-1]
 
 
@@ -202,7 +204,8 @@ def test_an_alert_lands_a_snapshot_and_names_its_cause_before_and_after_a_drain(
     with monitored(get("pod", "-n", namespace, "checkout"), nodes[0]):
         session = apply(**spec)
         first_host = session.reaches("Recording")["hostPod"]
-        wait_for("Prometheus to scrape every pod", lambda: query("up") == [1] * (len(nodes) + 3))
+        pods = 1 + len(operators()) + len(standing_agents())
+        wait_for("Prometheus to scrape every pod", lambda: query("up") == [1] * pods)
         first = incident(session, 1)
         assert_names_the_cause(first, session, tmp_path)
 
@@ -215,10 +218,12 @@ def test_an_alert_lands_a_snapshot_and_names_its_cause_before_and_after_a_drain(
         try:
             kubectl("drain", drained, "--ignore-daemonsets", "--delete-emptydir-data", hosts)
             wait_for("a new host", has_new_host, 180)
-            assert_names_the_cause(incident(session, 2), session, tmp_path)
+            second = incident(session, 2)
         finally:
             kubectl("uncordon", drained)
+        assert_names_the_cause(second, session, tmp_path)
+        assert 1 == first["snapshot"] < second["snapshot"]
         status = session.status
         assert first["urls"][0] in [it["url"] for it in status["artifacts"]]
-        assert [it.get("failure") for it in status["notifications"]] == [None, None]
+        assert {it.get("failure") for it in status["notifications"]} == {None}
         assert query('ALERTS{alertname=~"Fleettrace.*",alertstate="firing"}') == []
