@@ -98,6 +98,9 @@ async def test_an_alert_lands_one_snapshot_and_one_notification_each_time_it_beg
         return running_operator(played, address)
 
     played, (seconds, app) = kubelet.cluster, latencies
+    # Starting a node blocks, and on a busy machine the operator would lose its Lease meanwhile.
+    start_node, nodes = kubelet.start_node, []
+    monkeypatch.setattr(kubelet, "start_node", lambda *node: nodes.append(node))
     if hosts == 1:
         monkeypatch.setattr(kubelet, "pod", lambda _: played.host_pod())
     (tmp_path / "token").write_text(TOKEN)
@@ -115,6 +118,8 @@ async def test_an_alert_lands_one_snapshot_and_one_notification_each_time_it_beg
             played.apply(hosts=hosts, mode="Ring", triggers=[trigger], notify=["oncall"], **SPANS)
             for number in range(1, hosts + 1):
                 await kubelet.start(number)
+            for node in nodes:
+                await asyncio.to_thread(start_node, *node)
             await kubelet.reaches("Recording")
             await later.enter_async_context(operator("second", replicas[1]))
             alertmanagers = list(map(alertmanager, replicas))

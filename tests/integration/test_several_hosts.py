@@ -54,8 +54,7 @@ class Kubelet:
         pod["spec"]["containers"][0]["ports"] = listed
         self.cluster.set_host(pod, RUNNING)
         for node in Job.unpack(packed).nodes:
-            # On a busy machine, this would block the operator until it lost its Lease.
-            await asyncio.to_thread(self.start_node, node, number)
+            self.start_node(node, number)
 
     def start_node(self, node, host):
         self._daemons.relay(node, host=f"127.0.0.1:{self._ports[host]['relays']}")
