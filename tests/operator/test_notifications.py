@@ -56,7 +56,7 @@ async def store_snapshot(cluster, number, found=None):
         await folder.put("summary.json", (summary := summaries.cluster(2, 9, found)).text())
         cluster.progress.analysis = findings.brief(summary)
     stored = Artifact(url=folder.url("trace.pftrace"), size_bytes=1, sha256="", trigger="oom")
-    cluster.progress.artifacts = [*cluster.progress.artifacts, stored][-32:]
+    cluster.progress.artifacts = [*cluster.progress.artifacts, stored]
     cluster.progress.analysis.snapshot = number
 
 
@@ -128,16 +128,17 @@ async def test_it_waits_for_an_analysis_that_runs(cluster, hook, monkeypatch):
 @pytest.mark.slow
 async def test_a_long_session_keeps_its_numbers_and_counts_what_passed_unseen(cluster, hook):
     async with running_operator(cluster):
-        await cluster.record(**RING)
+        cluster.progress.start_time = status.now()
+        await cluster.record(**RING, triggers=[{"name": "oom"}])
         await store_snapshot(cluster, 1, 0)
         await recorded(cluster, 1)
-    for number in range(2, 41):
+    for number in range(2, 49):
         await store_snapshot(cluster, number, 0)
     async with running_operator(cluster):
-        await until(lambda: len(hook.messages) == 33)
-        listed = await recorded(cluster, 32)
-    assert sorted(it["snapshot"] for it in hook.messages) == [1, *range(9, 41)]
-    assert listed[-1]["snapshot"] == 40
+        await until(lambda: len(hook.messages) == 41)
+        listed = await recorded(cluster, 40)
+    assert sorted(it["snapshot"] for it in hook.messages) == [1, *range(9, 49)]
+    assert listed[-1]["snapshot"] == 48
     assert warnings(cluster) == [
         "7 snapshots got no notification, as they left the status too soon"
     ]

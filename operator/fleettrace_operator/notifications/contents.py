@@ -42,7 +42,6 @@ class Contents:
         self._session = session
         self._snapshot = snapshot
         self._reading = reading
-        self._is_newest = False
         self._folder: Folder | None = None
 
     async def gather(self, latest: Callable[[], Session | None]) -> Message:
@@ -66,12 +65,11 @@ class Contents:
         self._session = session or self._session
         listed = {it.id: it for it in snapshots.listed(self._session)}
         self._snapshot = listed.get(self._snapshot.id, self._snapshot)
-        self._is_newest = next(reversed(listed), None) == self._snapshot.id
         return session is not None
 
     def _analysis_in_status(self) -> Analysis | None:
         analysis = self._session.status.analysis
-        return analysis if analysis and analysis.snapshot and self._is_newest else None
+        return analysis if analysis and analysis.snapshot == self._snapshot.number else None
 
     async def _analysis(self, told: Analysis | None, is_last_try: bool) -> Analysis | None:
         """None if it is worth waiting. With several hosts, the status may lag behind the files."""

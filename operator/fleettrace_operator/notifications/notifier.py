@@ -13,8 +13,7 @@ from functools import partial
 
 from fleettrace import waiting
 from fleettrace.api import status
-from fleettrace.api.spec import MAX_SNAPSHOTS
-from fleettrace.api.status import Notification, Status
+from fleettrace.api.status import MAX_LISTED_SNAPSHOTS, Notification, Status
 from fleettrace.report import SessionId
 from fleettrace_operator import metrics
 from fleettrace_operator.kube import sessions
@@ -68,9 +67,10 @@ class Notifier:
                 if len(self._tasks) >= _MOST_RUNNING:
                     return _RECHECK
                 self._tasks[snapshot.id] = waiting.spawn(self._notify(session, snapshot, names))
-                if snapshot is listed[0] and len(listed) >= MAX_SNAPSHOTS:
+                # In a list of mostly handovers, the numbers that were passed over are theirs.
+                if snapshot is listed[0] and len(listed) > MAX_LISTED_SNAPSHOTS // 2:
                     last = max((*earlier.values(), *done.values()), default=0)
-                    await self._report_missed(session, snapshot.number - last - 1)
+                    await self._report_missed(session, last)
             begun[snapshot.id] = snapshot.number
         return None
 
@@ -78,9 +78,10 @@ class Notifier:
         for task in self._tasks.values():
             task.cancel()
 
-    async def _report_missed(self, session: Session, count: int) -> None:
-        """A status lists only the newest snapshots, so some can pass while no operator runs."""
-        if count > 0:
+    async def _report_missed(self, session: Session, last: int) -> None:
+        """Snapshots can leave the status with no notification. `last` is the last that got one."""
+        recorder = session.status.recorder
+        if recorder and (count := recorder.unlisted_snapshots - last) > 0:
             for name in session.notify:
                 metrics.NOTIFICATIONS.labels(name, "failed").inc(count)
             text = f"{count} snapshots got no notification, as they left the status too soon"
@@ -130,7 +131,7 @@ class Notifier:
             ids = {snapshots.id_of(session, it) for it in status.snapshots_in(current.artifacts)}
             entries = {(it.id, it.webhook): it for it in (*(current.notifications or ()), entry)}
             # A host that restarts can list fewer snapshots for a moment.
-            recent = max(it.snapshot for it in entries.values()) - MAX_SNAPSHOTS
+            recent = max(it.snapshot for it in entries.values()) - MAX_LISTED_SNAPSHOTS
             kept = (it for it in entries.values() if it.id in ids or it.snapshot > recent)
             current.notifications = sorted(kept, key=lambda it: (it.snapshot, it.webhook))
 

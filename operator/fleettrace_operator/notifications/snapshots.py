@@ -3,12 +3,11 @@
 import asyncio
 import contextlib
 import hashlib
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 from fleettrace import findings
-from fleettrace.api.status import Analysis, Artifact, TriggerStatus, snapshots_in
+from fleettrace.api.status import HANDOVER, Analysis, Artifact, TriggerStatus
 from fleettrace.report import Report, SessionId
 from fleettrace.stores.folders import REPORT, SUMMARY, Folder, StoreError
 from fleettrace.summary import Summary
@@ -28,12 +27,10 @@ class Snapshot:
 
 
 def listed(session: Session) -> Iterator[Snapshot]:
-    for position, files in enumerate(snapshots_in(session.status.artifacts), 1):
-        # The position is too low once older snapshots have left the list, and the number in a
-        # folder's name is too low if that host has skipped a snapshot.
-        named = (re.search(r"/(\d+)-[^/]+/[^/]+$", it.url) for it in files)
-        number = max(position, min((int(it[1]) for it in named if it), default=0))
-        yield Snapshot(id_of(session.id, files), number, files)
+    """Those that a trigger has caused. Nobody needs to hear of the ring that a host hands over."""
+    for number, files in session.status.numbered_snapshots().items():
+        if files[0].trigger != HANDOVER:
+            yield Snapshot(id_of(session.id, files), number, files)
 
 
 def id_of(session: SessionId, files: list[Artifact]) -> str:

@@ -1,4 +1,4 @@
-"""Building the manifest of a session's host pod from the chart's template."""
+"""Creating a session's host pod from the chart's template."""
 
 import copy
 import math
@@ -10,8 +10,11 @@ from fleettrace.plan.config import LONGEST_STOP
 from fleettrace.plan.job import ANALYSIS_MEMORY, WAITING_SNAPSHOTS, Job
 from fleettrace.plan.limits import OVER_LIMIT
 from fleettrace.plan.shares import LARGEST_JOB
+from fleettrace_operator.kube.client import Kube
+from fleettrace_operator.kube.resources import PODS
 from fleettrace_operator.settings import Settings
 from fleettrace_operator.state import pods
+from fleettrace_operator.state.host import HostPod
 
 _MIB = 1 << 20
 _PROGRAM = 128 * _MIB
@@ -25,8 +28,9 @@ _LONGEST_LAST_UPLOAD = 600
 
 
 def _name(job: Job) -> str:
-    """The name follows from the session and the host's number, so that no host is made twice."""
+    """The name follows from the session and the host's numbers, so that no host is made twice."""
     session, number = job.session, f"-{job.share.number}" if job.share else ""
+    number += f"-t{job.takeovers}" if job.takeovers else ""
     start = session.name[: 20 - len(number)].replace(".", "-").rstrip("-")
     return f"host-{start}-{session.uid}{number}"
 
@@ -42,6 +46,11 @@ def packed(job: Job) -> str:
     return text
 
 
+async def create(kube: Kube, job: Job, settings: Settings) -> HostPod:
+    """Raises SpecError if the job is too large, and ApiError if the pod is refused."""
+    return HostPod.read(await kube.save(PODS, manifest(job, settings)))
+
+
 def manifest(job: Job, settings: Settings) -> dict[str, Any]:
     """The pod carries its job, so it is the whole record of a running session."""
     pod: dict[str, Any] = copy.deepcopy(settings.host_pod) | {"apiVersion": "v1", "kind": "Pod"}
@@ -52,6 +61,9 @@ def manifest(job: Job, settings: Settings) -> dict[str, Any]:
         pods.JOB_ANNOTATION: packed(job),
         f"{GROUP}/session": f"{job.session.namespace}/{job.session.name}",
     }
+    if job.recorder:  # Another host takes over, so autoscalers may move this one.
+        metadata["annotations"].pop("karpenter.sh/do-not-disrupt", None)
+        metadata["annotations"]["cluster-autoscaler.kubernetes.io/safe-to-evict"] = "true"
     upload = min(scalars.seconds(job.timeouts.upload), _LONGEST_LAST_UPLOAD)
     spec["terminationGracePeriodSeconds"] = math.ceil(LONGEST_STOP + upload)
     start = scalars.seconds(job.timeouts.host_start)

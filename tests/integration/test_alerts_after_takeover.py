@@ -1,0 +1,39 @@
+"""Alerts and notifications of a flight recorder whose real host is evicted."""
+
+import pytest
+
+from fleettrace.plan.job import Webhook
+from tests.integration.test_several_hosts import SPANS
+from tests.integration.test_takeover import kubelet  # noqa: F401 - a fixture
+from tests.operator.conftest import cluster, running_operator  # noqa: F401 - a fixture
+from tests.support.alerts import TOKEN, Hook, alert, post
+from tests.support.daemons import free_port
+
+pytestmark = pytest.mark.slow
+
+TRIGGER = {"name": "slow", "type": "Alert", "alert": {}, "delay": "0s", "cooldown": "0s"}
+
+
+@pytest.mark.parametrize("hosts", [1, 2])
+async def test_a_new_host_fires_for_a_new_alert_and_not_for_a_repeat(hosts, kubelet, tmp_path):  # noqa: F811
+    settings, address = kubelet.cluster.settings, f"127.0.0.1:{free_port()}"
+    (tmp_path / "token").write_text(TOKEN)
+    settings.has_alerts, settings.alert_token_file = True, str(tmp_path / "token")
+    async with Hook().running() as hook:
+        settings.webhooks = {"oncall": Webhook(url=hook.url)}
+        async with running_operator(kubelet.cluster, address):
+            ring = {"mode": "Ring", "triggers": [TRIGGER], "notify": ["oncall"]}
+            kubelet.cluster.apply(hosts=hosts, **ring, **SPANS)
+            await kubelet.records(0)
+            assert await post(address, alert()) == (200, {"matched": 1})
+            status = await kubelet.status_with(lambda it: it.get("notifications"))
+            kubelet.evict(status["hostPod"])
+            await kubelet.records(1)
+            answer = await post(address, alert(), alert(alertname="Slower"))
+            assert answer == (200, {"repeated": 1, "matched": 1})
+            await kubelet.status_with(lambda it: len(it["notifications"]) == 2)
+    assert [(it["snapshot"], it["alert"]["name"], len(it["urls"])) for it in hook.messages] == [
+        (1, "Slow", hosts),
+        (3, "Slower", hosts),
+    ]
+    assert {it["analysis"] for it in hook.messages} == {"nothing could be checked in this trace"}
