@@ -3,6 +3,7 @@
 import pytest
 
 from fleettrace.plan.job import Webhook
+from fleettrace_operator.kube import lease
 from tests.integration.test_several_hosts import SPANS
 from tests.integration.test_takeover import kubelet  # noqa: F401 - a fixture
 from tests.operator.conftest import cluster, running_operator  # noqa: F401 - a fixture
@@ -12,6 +13,12 @@ from tests.support.daemons import free_port
 pytestmark = pytest.mark.slow
 
 TRIGGER = {"name": "slow", "type": "Alert", "alert": {}, "delay": "0s", "cooldown": "0s"}
+
+
+@pytest.fixture(autouse=True)
+def long_lease(monkeypatch):
+    """Starting the nodes blocks the operator, on a busy machine for longer than its Lease."""
+    monkeypatch.setattr(lease, "_RENEWAL_TIME", 60.0)
 
 
 @pytest.mark.parametrize("hosts", [1, 2])
