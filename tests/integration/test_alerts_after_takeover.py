@@ -1,4 +1,4 @@
-"""Alerts and notifications of a flight recorder whose real host is evicted."""
+"""Alerts and notifications of a flight recorder whose real host is evicted or lost."""
 
 import pytest
 
@@ -21,8 +21,15 @@ def long_lease(monkeypatch):
     monkeypatch.setattr(lease, "_RENEWAL_TIME", 60.0)
 
 
-@pytest.mark.parametrize("hosts", [1, 2])
-async def test_a_new_host_fires_for_a_new_alert_and_not_for_a_repeat(hosts, kubelet, tmp_path):  # noqa: F811
+@pytest.mark.parametrize(("hosts", "fault", "next_snapshot"), [(1, "evict", 3), (2, "lose", 2)])
+async def test_a_new_host_fires_for_a_new_alert_and_not_for_a_repeat(
+    hosts,
+    fault,
+    next_snapshot,
+    kubelet,  # noqa: F811
+    tmp_path,
+):
+    """An evicted host hands over its ring, which takes a number and gets no notification."""
     settings, address = kubelet.cluster.settings, f"127.0.0.1:{free_port()}"
     (tmp_path / "token").write_text(TOKEN)
     settings.has_alerts, settings.alert_token_file = True, str(tmp_path / "token")
@@ -34,13 +41,13 @@ async def test_a_new_host_fires_for_a_new_alert_and_not_for_a_repeat(hosts, kube
             await kubelet.records(0)
             assert await post(address, alert()) == (200, {"matched": 1})
             status = await kubelet.status_with(lambda it: it.get("notifications"))
-            kubelet.evict(status["hostPod"])
+            getattr(kubelet, fault)(status["hostPod"])
             await kubelet.records(1)
             answer = await post(address, alert(), alert(alertname="Slower"))
             assert answer == (200, {"repeated": 1, "matched": 1})
             await kubelet.status_with(lambda it: len(it["notifications"]) == 2)
     assert [(it["snapshot"], it["alert"]["name"], len(it["urls"])) for it in hook.messages] == [
         (1, "Slow", hosts),
-        (3, "Slower", hosts),
+        (next_snapshot, "Slower", hosts),
     ]
     assert {it["analysis"] for it in hook.messages} == {"nothing could be checked in this trace"}
