@@ -36,6 +36,19 @@ ANALYSIS_MEMORY = 256 << 20
 """The most bytes that the process which analyses a trace in a host pod may allocate."""
 
 
+class Bundled(Model):
+    """What sets the bundled store apart, which is the S3 server that the chart itself runs."""
+
+    name: str
+    """The name of its StatefulSet, its volume claim and its Secret."""
+    expiry: scalars.Duration
+    """How long it keeps a trace. With 0s, it keeps them all."""
+
+    @property
+    def pod(self) -> str:
+        return f"{self.name}-0"
+
+
 class Store(Model):
     url: str
     endpoint: str | None = None
@@ -46,6 +59,9 @@ class Store(Model):
     secret_name: str | None = None
     secret_directory: str | None = None
     """The directory where pods mount the Secret `secret_name`."""
+    bundled: Bundled | None = None
+    credentials: dict[str, str] = Field(default_factory=dict, exclude=True, repr=False)
+    """Settings that replace those in `secret_directory`. They never become part of a job."""
 
 
 class Timeouts(Model):
@@ -73,6 +89,10 @@ class Policy(Model):
     has_profiler: bool = False
     limits: Limits = Field(default_factory=Limits)
     timeouts: Timeouts = Field(default_factory=Timeouts)
+
+    @property
+    def bundled_store(self) -> Store | None:
+        return next((it for it in self.stores.values() if it.bundled), None)
 
 
 class Share(Model):
