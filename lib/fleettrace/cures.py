@@ -12,13 +12,15 @@ _RESOURCES = {
     "operator": ("operator.resources",),
     "otlp": ("otlp.resources",),
     "profiler": ("profiler.resources",),
+    "store": ("bundledStore.resources",),
 }
 _HOST_RESOURCES = {
     "cpu": "the chart's host.cpu.{kind}",
     "memory": "the session's bufferSize",
     "ephemeral-storage": "the session's maxSize",
 }
-_BLOCKS = {"agent": "agents", "gateway": "externalRelays"}
+_BLOCKS = {"agent": "agents", "gateway": "externalRelays", "store": "bundledStore"}
+_IMAGES = {"profiler": "profiler.image", "store": "bundledStore.image"}
 _RESOURCE = re.compile(r"(?<![\w.])(?:(limits|requests)\.)?(cpu|memory|ephemeral-storage)\b")
 _BY_TEXT = {
     "violates PodSecurity": "label the release's namespace "
@@ -50,7 +52,7 @@ def for_pod(component: str, message: str) -> str:
         return f"bring {values} within the namespace's LimitRange" if values else ""
     for pattern, cure in _BY_TEXT.items():
         if re.search(pattern, message):
-            image = "profiler.image" if component == "profiler" else "image"
+            image = _IMAGES.get(component, "image")
             return cure.format(block=_BLOCKS.get(component, component), image=image)
     return ""
 

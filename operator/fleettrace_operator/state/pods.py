@@ -30,6 +30,7 @@ _OWN_CONTAINERS = (
     "probes",
     "stock-probes",
     "profiler",
+    "store",
 )
 """A mesh or a webhook can add others, at any position."""
 _ROUTINE_WAITS = ("ContainerCreating", "PodInitializing")
