@@ -31,7 +31,7 @@ def settings(store: Store) -> dict[str, Any]:
     """Return the store's settings and those in its Secret, by obstore's names for them."""
     prefix, names = _KINDS[store.url.partition("://")[0]]
     files = Path(store.secret_directory).glob(f"{prefix}*") if store.secret_directory else ()
-    found = {file.name.lower(): file.read_text().strip() for file in files}
+    found = {file.name.lower(): file.read_text().strip() for file in files} | store.credentials
     return found | {
         name: given for field, name in names.items() if (given := getattr(store, field))
     }
@@ -56,6 +56,9 @@ def connect(store: Store, *, reading: bool = False) -> "ObjectStore":
     }
     if store.ca_bundle:
         options["root_certificate"] = store.ca_bundle
+    if store.bundled:
+        # No proxy can reach it. obstore ignores the environment's proxy only if it is given one.
+        options |= {"proxy_url": store.endpoint, "proxy_excludes": "*"}
     if reading:
         # The timeout covers the whole download, however slowly the reader consumes it.
         options["timeout"] = timedelta(hours=1)

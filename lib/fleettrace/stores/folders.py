@@ -38,6 +38,10 @@ class StoreError(Exception):
     """A request to the store failed. A retry may help."""
 
 
+class MissingFileError(StoreError):
+    """The store has no such file."""
+
+
 class Folder:
     """A folder in a store. Its methods raise StoreError. A file appears whole, or not at all."""
 
@@ -139,7 +143,10 @@ class Folder:
         with self._using():
             client = clients.connect(self.store, reading=True)
             options: GetOptions = {"range": {"offset": offset}} if offset else {}
-            found = await client.get_async(f"{self._path}/{name}", options=options)
+            try:
+                found = await client.get_async(f"{self._path}/{name}", options=options)
+            except FileNotFoundError as error:
+                raise MissingFileError(clients.cause(error)) from error
             async for piece in found.stream(min_chunk_size=1 << 20):
                 yield bytes(piece)
 

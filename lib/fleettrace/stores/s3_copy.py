@@ -146,6 +146,7 @@ def _client(store: Store, verify: str | None) -> Any:
         read_timeout=20,
         retries={"total_max_attempts": 2},
         s3={"addressing_style": "path"},
+        proxies={} if store.bundled else None,
         # Not every service that speaks S3 knows AWS's newer checksums.
         request_checksum_calculation="when_required",
     )
