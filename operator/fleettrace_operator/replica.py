@@ -3,13 +3,17 @@
 import asyncio
 import logging
 import socket
+from functools import partial
 
 from fleettrace.api.base import GROUP, PLURAL
 from fleettrace.control import server
 from fleettrace.control.client import ControlClient
+from fleettrace.stores import upkeep
 from fleettrace_operator import metrics
 from fleettrace_operator.credentials.bearer_token import BearerToken
 from fleettrace_operator.credentials.certificates import Certificates
+from fleettrace_operator.credentials.secret_keeper import SecretKeeper
+from fleettrace_operator.credentials.store_keys import StoreKeys
 from fleettrace_operator.downloads import Downloads
 from fleettrace_operator.kopf_runner import KopfRunner
 from fleettrace_operator.kube.client import ApiError, Kube
@@ -40,12 +44,15 @@ class Replica:
         settings, kube, control = self._settings, self._kube, self._control
         await self._wait_until_installed()
         certificates = Certificates(kube, control, settings) if settings.tls else None
-        keeper = certificates or BearerToken(kube, control, settings)
+        keepers: list[SecretKeeper] = [certificates or BearerToken(kube, control, settings)]
+        if bundled := settings.bundled_store:
+            keepers.append(StoreKeys(kube, settings, bundled))
         lease = Lease(kube, settings, socket.gethostname())
-        tasks = [asyncio.create_task(supervise("keeping the Secrets", keeper.keep))]
+        tasks = [asyncio.create_task(supervise("keeping the Secrets", it.keep)) for it in keepers]
         try:
             self.waiting_for = "its Secrets; its log says why it cannot write them"
-            await keeper.ready.wait()
+            for keeper in keepers:
+                await keeper.ready.wait()
             app = Downloads(kube, control, settings).application()
             context = certificates.public if certificates else None
             async with server.running(app, downloads_socket, context):
@@ -55,6 +62,9 @@ class Replica:
                 runner = KopfRunner(settings, kube, control, certificates)
                 tasks.append(asyncio.create_task(runner.run(self._terminating)))
                 tasks.append(asyncio.create_task(lease.hold()))
+                if bundled:
+                    expiring = partial(upkeep.keep_expiring, bundled)
+                    tasks.append(asyncio.create_task(supervise("deleting old traces", expiring)))
                 done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
                 done.pop().result()
                 log.warning("no longer leading")
