@@ -15,13 +15,15 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from fleettrace import control, merged_report
+from fleettrace.api import scalars, status
 from fleettrace.api.scalars import SUBDOMAIN
 from fleettrace.api.spec import Spec
 from fleettrace.api.status import Artifact, Download, HostStatus, Problem
 from fleettrace.control.client import ControlClient, ControlError
 from fleettrace.plan import job
 from fleettrace.report import Report, SessionId
-from fleettrace.stores.folders import Folder, StoreError
+from fleettrace.stores import bundled, upkeep
+from fleettrace.stores.folders import Folder, MissingFileError, StoreError
 from fleettrace_operator import metrics
 from fleettrace_operator.kube.client import ApiError, Kube
 from fleettrace_operator.kube.resources import PODS, SESSIONS
@@ -60,12 +62,13 @@ class Downloads:
         app.router.add_get(f"{base}/report", self._report)
         app.router.add_get(f"{base}/artifacts/{{sha256}}", self._artifact)
         app.router.add_get(f"{base}/artifacts/{{sha256}}/{{file:report|summary}}", self._beside)
+        app.router.add_get(f"{base}/store", self._usage)
         return app
 
     async def _report(self, request: web.Request) -> web.StreamResponse:
         session, folder = await self._authorize(request)
         if url := session.status.report_url:
-            return await self._send(request, folder, url)
+            return await self._send(request, session, folder, url)
         if hosts := session.status.hosts:
             with self._slot():
                 return web.Response(body=await self._merged_report(session, hosts))
@@ -99,7 +102,7 @@ class Downloads:
     async def _artifact(self, request: web.Request) -> web.StreamResponse:
         session, folder = await self._authorize(request)
         artifact = _find_artifact(session, request)
-        return await self._send(request, folder, artifact.url, artifact.size_bytes)
+        return await self._send(request, session, folder, artifact.url, artifact.size_bytes)
 
     async def _beside(self, request: web.Request) -> web.StreamResponse:
         """Send the report or the summary of one trace or snapshot."""
@@ -108,7 +111,14 @@ class Downloads:
         url = f"{directory}/{request.match_info['file']}.json"
         if not await folder.exists(_name_in(folder, url)):
             raise web.HTTPNotFound(text=f"there is no {url}")
-        return await self._send(request, folder, url)
+        return await self._send(request, session, folder, url)
+
+    async def _usage(self, request: web.Request) -> web.StreamResponse:
+        """Say how full the session's store is, which only the bundled store can tell."""
+        _, folder = await self._authorize(request)
+        if not (usage := folder.store.bundled and await upkeep.usage(folder.store)):
+            raise web.HTTPNotFound(text="this store does not say how full it is")
+        return web.json_response(usage.to_json())
 
     async def _authorize(self, request: web.Request) -> tuple[Session, Folder]:
         shown = request.headers.get(control.KEY_HEADER, "").encode(errors="surrogateescape")
@@ -118,11 +128,28 @@ class Downloads:
             granted = session.status.download
             if granted and hmac.compare_digest(shown, granted.key.encode()):
                 spec = Spec.parse(body["spec"], "spec")
-                return session, Folder(*job.destination(session.id, spec, self._settings))
+                return session, self._folder(session, spec)
         raise web.HTTPForbidden(text="there is no such session, or this is not its key")
 
+    def _folder(self, session: Session, spec: Spec) -> Folder:
+        """The bundled store's traces stay there when its name passes to a store of the user's."""
+        policy: job.Policy = self._settings
+        if any(it.url.startswith(f"{bundled.URL}/") for it in session.status.artifacts):
+            if not policy.bundled_store:
+                raise web.HTTPGone(
+                    text="its traces are in the bundled store, which the chart no longer runs; "
+                    "to read them, set the chart's bundledStore.enabled=true"
+                )
+            policy = job.Policy(stores={spec.storage.store: policy.bundled_store})
+        return Folder(*job.destination(session.id, spec, policy))
+
     async def _send(
-        self, request: web.Request, folder: Folder, url: str, size: int | None = None
+        self,
+        request: web.Request,
+        session: Session,
+        folder: Folder,
+        url: str,
+        size: int | None = None,
     ) -> web.StreamResponse:
         """If the object's size is known, a download can resume with `Range: bytes=OFFSET-`."""
         name = _name_in(folder, url)
@@ -145,6 +172,8 @@ class Downloads:
                         await response.write(piece)
                         metrics.DOWNLOADED.inc(len(piece))
                         stall.reschedule(asyncio.get_running_loop().time() + _STALL)
+            except MissingFileError:
+                raise web.HTTPGone(text=_why_missing(session, folder.store, url)) from None
             except (StoreError, TimeoutError, ConnectionError) as error:
                 if not response.prepared:
                     raise StoreError(f"cannot read {url}: {str(error) or 'timed out'}") from None
@@ -169,6 +198,15 @@ def _find_artifact(session: Session, request: web.Request) -> Artifact:
         if artifact.sha256 == request.match_info["sha256"]:
             return artifact
     raise web.HTTPNotFound(text="the session has no such artifact")
+
+
+def _why_missing(session: Session, store: job.Store, url: str) -> str:
+    if not store.bundled:
+        return f"cannot read {url}: the store no longer has it"
+    expiry, now = store.bundled.expiry, status.now()
+    if 0 < scalars.seconds(expiry) < (now - (session.status.start_time or now)).total_seconds():
+        return f"{url} has expired: in the bundled store, {bundled.describe_expiry(expiry)}"
+    return f"{url} has expired under an earlier bundledStore.expiry, or its volume was replaced"
 
 
 def _name_in(folder: Folder, url: str) -> str:

@@ -12,12 +12,13 @@ def _resource(kind: str, plural: str, group: str = "", version: str = "v1") -> R
         api_version=version,
         kind=kind,
         name=plural,
-        namespaced=kind != "Node",
+        namespaced=kind not in ("Node", "StorageClass"),
         subresources={"status": {"kind": kind, "name": f"{plural}/status", "namespaced": True}},
     )
 
 
 SESSIONS = _resource(KIND, PLURAL, GROUP, VERSION)
+CLAIMS = _resource("PersistentVolumeClaim", "persistentvolumeclaims")
 CONFIG_MAPS = _resource("ConfigMap", "configmaps")
 DAEMON_SETS = _resource("DaemonSet", "daemonsets", "apps")
 EVENTS = _resource("Event", "events")
@@ -25,3 +26,4 @@ LEASES = _resource("Lease", "leases", "coordination.k8s.io")
 NODES = _resource("Node", "nodes")
 PODS = _resource("Pod", "pods")
 SECRETS = _resource("Secret", "secrets")
+STORAGE_CLASSES = _resource("StorageClass", "storageclasses", "storage.k8s.io")

@@ -10,6 +10,7 @@ from fleettrace_operator.kube import sessions
 from fleettrace_operator.kube.client import ApiError, Kube, Query
 from fleettrace_operator.kube.resources import NODES, PODS
 from fleettrace_operator.session.absent_nodes import AbsentNodes
+from fleettrace_operator.session.bundled_store import BundledStore
 from fleettrace_operator.settings import Settings
 from fleettrace_operator.state import pods
 from fleettrace_operator.state.cache import Cache
@@ -23,6 +24,7 @@ class Planner:
         self._kube = kube
         self._settings = settings
         self._absent = absent
+        self.bundled_store = BundledStore(kube, settings)
 
     async def spec(self, session: Session) -> Spec:
         """The spec, from the API server. That also proves that the cached session is current.
@@ -56,6 +58,7 @@ class Planner:
         }
         labels = {name: it.labels for name, it in nodes.items()}
         planned = job.make(session.id, spec, self._settings, labels, selected if selector else None)
+        await self.bundled_store.require_volume(planned.store)
         planned.absent_nodes = self._absent.at_planning(planned, nodes)
         planned.on_demand_nodes = on_demand.needed_on(
             self._cache, sorted(planned.cluster_nodes), self._settings.agent_revision
