@@ -84,6 +84,7 @@ class HostDriver:
             if said and said.abridged:
                 folder = await self.planner.folder(session, subject.number)
                 said = await salvage.unabridged(folder, said)
+            said = said and await self.planner.bundled_store.explain(said, host.job.store)
             progress = said and self._absent.explain(said, host)
         step = decide(session, host, progress, status.now(), has_turn)
         await subject.write(step.status)
