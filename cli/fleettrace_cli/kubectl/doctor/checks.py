@@ -4,9 +4,10 @@ import contextlib
 import time
 from collections.abc import Generator, Iterator
 
-from fleettrace import __version__, cures
+from fleettrace import __version__, control, cures
 from fleettrace.api.base import API_VERSION, KIND
 from fleettrace.api.status import Phase, Problem, Status
+from fleettrace.stores import bundled
 from fleettrace_cli.kubectl.cluster import Cluster, Json, PluginError
 from fleettrace_cli.kubectl.doctor.installation import Installation
 from fleettrace_cli.kubectl.doctor.results import FAILED, OK, SKIPPED, Check
@@ -23,7 +24,7 @@ _FIXES = {
     "SourceUnavailable": "read the log of the container `probes` in the node's agent pod",
     "NotAllowed": "run this with -n and a namespace that the chart's limits allow",
     "Queued": "wait for other sessions to finish, or raise limits.maxConcurrentSessions",
-    "UnknownStore": "set the chart's stores.default.url",
+    "UnknownStore": "set the chart's stores.default.url, or bundledStore.enabled=true",
     "UploadRetrying": "check the store's url, endpoint, region and caBundle in the chart's values, "
     "and the keys in its Secret",
     "HostNotStarted": "fix what this names: the image, the store's Secret, or room for a pod",
@@ -39,7 +40,15 @@ _FIXES_BY_TEXT = {
     "Azure storage account": "set the chart's stores.NAME.account",
 }
 """Fixes by the text of a problem's message. They take precedence over `_FIXES`."""
-_STUCK = ("UploadRetrying", "Queued", "CreateContainerConfigError", "ImagePullBackOff")
+_STUCK = (
+    "UploadRetrying",
+    bundled.FULL,
+    bundled.NO_VOLUME,
+    "Queued",
+    "CreateContainerConfigError",
+    "ImagePullBackOff",
+)
+_NEARLY_FULL = 0.9
 
 
 def run_all(cluster: Cluster) -> Generator[Check, None, None]:
@@ -56,9 +65,12 @@ def run_all(cluster: Cluster) -> Generator[Check, None, None]:
         if error.code != 403:
             raise
         yield Check("installation", SKIPPED, f"{error}; only the store `default` is tried")
-    yield from _test_sessions(
-        cluster, installation.stores or ["default"], installation.download_port
-    )
+    stores = [
+        it for it in installation.stores or ["default"] if it not in installation.broken_stores
+    ]
+    if not stores:
+        yield Check("nodes", SKIPPED, "no session can record without a store")
+    yield from _test_sessions(cluster, stores, installation.download_port)
 
 
 def _definition(cluster: Cluster) -> Check:
@@ -102,7 +114,7 @@ def _test_sessions(cluster: Cluster, stores: list[str], port: int | None) -> Ite
             if first and status.phase is Phase.SUCCEEDED and not status.analysis:
                 found = "a session's status has no findings, so the CRD or the chart is outdated"
                 yield Check("findings", FAILED, found, f"{_APPLY_CRD}, and upgrade the chart")
-            yield _store(store, session, status, port)
+            yield _store(cluster, store, session, status, port)
         finally:
             with contextlib.suppress(PluginError):
                 session.delete()
@@ -147,10 +159,15 @@ def _fix_for(problem: Problem, component: str) -> str:
     )
 
 
-def _store(name: str, session: Session, status: Status, port: int | None) -> Check:
+def _store(
+    cluster: Cluster, name: str, session: Session, status: Status, port: int | None
+) -> Check:
     check = f"store {name}"
     if status.phase is not Phase.SUCCEEDED:
         found = status.message or "no operator has taken a session up"
+        if "the bundled store" in found:
+            found, _, cure = found.removeprefix("retrying, as ").partition("; to fix it, ")
+            return Check(check, FAILED, found, cure or "look at the bundled store's pod")
         fallback = _FIXES["HostNotStarted"] if status.message else "read the operator's log"
         cure = _fix_for(Problem(reason=_reason(status), message=found), "host")
         return Check(check, FAILED, found, cure.replace(".NAME.", f".{name}.") or fallback)
@@ -164,7 +181,22 @@ def _store(name: str, session: Session, status: Status, port: int | None) -> Che
         if "cannot read" in str(error):
             cure = "give the operator the store's keys or workload identity too"
         return Check(check, FAILED, f"it takes a trace, but a download fails: {error}", cure)
-    return Check(check, OK, "it takes a trace, and gives one back")
+    if not (usage := _usage(cluster, status)):
+        return Check(check, OK, "it takes a trace, and gives one back")
+    if usage.used >= _NEARLY_FULL * usage.capacity and not usage.can_grow:
+        return Check(check, FAILED, *bundled.too_full(usage, "any but small traces"))
+    expiry = bundled.describe_expiry(usage.expiry)
+    return Check(check, OK, f"it takes a trace, and gives one back; {usage}, and {expiry}")
+
+
+def _usage(cluster: Cluster, status: Status) -> bundled.Usage | None:
+    """How full the session's store is, if it is the bundled one."""
+    with contextlib.suppress(PluginError, ValueError):
+        if granted := status.download:
+            key = {control.KEY_HEADER: granted.key}
+            with cluster.opened("GET", f"{granted.path}/store", key) as answer:
+                return bundled.Usage.model_validate_json(answer.read())
+    return None
 
 
 def _reason(status: Status) -> str:

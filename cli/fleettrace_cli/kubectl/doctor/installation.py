@@ -1,14 +1,18 @@
 """The checks that only read the Helm release's objects, and record nothing."""
 
 import json
+import time
 from collections.abc import Iterator
 from urllib.parse import quote
 
 from fleettrace import cures
-from fleettrace_cli.kubectl.cluster import Cluster, Json
+from fleettrace.stores import bundled
+from fleettrace_cli.kubectl.cluster import Cluster, Json, PluginError
 from fleettrace_cli.kubectl.doctor.results import FAILED, OK, Check
 
 _OWN = "app.kubernetes.io/name=fleettrace"
+_STORAGE_CLASSES = "/apis/storage.k8s.io/v1/storageclasses"
+_STORE_START = 60.0
 _MESH_CONTAINERS = ("istio-proxy", "linkerd-proxy", "kuma-sidecar", "consul-dataplane")
 
 
@@ -18,6 +22,8 @@ class Installation:
     def __init__(self, cluster: Cluster) -> None:
         self.stores: list[str] = []
         """The names of the chart's stores, once `checks` has run."""
+        self.broken_stores: list[str] = []
+        """Those of them into which it is no use to record."""
         self.download_port: int | None = None
         self._cluster = cluster
 
@@ -44,7 +50,11 @@ class Installation:
             yield _replicas("otlp", it, receivers)
         yield from _mesh([*operators, *agents, *receivers])
         settings = self._cluster.get(f"{own}/configmaps/{name}")["data"]["settings.json"]
-        self.stores = list(json.loads(settings)["stores"])
+        stores = json.loads(settings)["stores"]
+        self.stores = list(stores)
+        for key in (it for it in stores if "bundled" in stores[it]):
+            yield (store := self._bundled_store(namespace, stores[key]["bundled"]["name"]))
+            self.broken_stores += [key] * (store.result == FAILED)
         ports = deployment["spec"]["template"]["spec"]["containers"][0]["ports"]
         self.download_port = next(it["containerPort"] for it in ports if it["name"] == "downloads")
 
@@ -52,19 +62,62 @@ class Installation:
         selector = quote(f"{_OWN},app.kubernetes.io/component={component}")
         return list(self._cluster.get(f"{path}?labelSelector={selector}")["items"])
 
+    def _find(self, path: str) -> Json | None:
+        try:
+            return self._cluster.get(path)
+        except PluginError as error:
+            if error.code != 404:
+                raise
+            return None
+
+    def _last_event(self, namespace: str, body: Json, wanted: str) -> str:
+        """The message of an object's newest Event that meets this field selector, or ""."""
+        fields = quote(f"involvedObject.uid={body['metadata']['uid']},{wanted}")
+        listed = self._cluster.get(f"/api/v1/namespaces/{namespace}/events?fieldSelector={fields}")
+        newest: Json = max(
+            listed["items"], key=lambda it: it.get("lastTimestamp") or "", default={}
+        )
+        return str(newest.get("message", ""))
+
+    def _bundled_store(self, namespace: str, name: str) -> Check:
+        """A new pod is waited for, since it starts only after the operator has made its keys."""
+        check, own = "bundled store", f"/api/v1/namespaces/{namespace}"
+        deadline = time.monotonic() + _STORE_START
+        while True:
+            claim = self._find(f"{own}/persistentvolumeclaims/{name}")
+            wanted = bundled.awaited_class(claim)
+            has_class = bool(wanted and self._find(f"{_STORAGE_CLASSES}/{wanted}"))
+            if fault := bundled.claim_fault(namespace, name, claim, has_class=has_class):
+                return Check(check, FAILED, *fault)
+            assert claim
+            pod = self._find(f"{own}/pods/{name}-0")
+            if pod and _condition(pod, "Ready").get("status") == "True":
+                size = claim["spec"]["resources"]["requests"]["storage"]
+                return Check(check, OK, f"it runs on the volume claim {name} of {size}")
+            if time.monotonic() > deadline or (pod and "BackOff" in _why_down(pod)):
+                break
+            time.sleep(1)
+        if wanted and (cause := self._last_event(namespace, claim, "type=Warning")):
+            cure = f"fix the provisioner of the StorageClass {wanted}"
+            return Check(check, FAILED, f"its claim {name} gets no volume: {cause}", cure)
+        if pod:
+            cause, subject = _why_down(pod) or "it is not Ready", f"pod {name}-0"
+        else:
+            owner = self._find(f"/apis/apps/v1/namespaces/{namespace}/statefulsets/{name}")
+            refusal = owner and self._last_event(namespace, owner, "reason=FailedCreate")
+            cause, subject = refusal or "it does not exist", f"statefulset {name}"
+        cure = cures.for_pod("store", cause) or f"kubectl -n {namespace} describe {subject}"
+        return Check(check, FAILED, f"its pod does not run: {cause}", cure)
+
     def _refused_agents(self, namespace: str, name: str) -> Check | None:
         """Check the DaemonSet's Events, which are the only sign of pods that were refused."""
         query = f"?fieldSelector={quote(f'metadata.name={name}')}"
         listed = self._cluster.get(f"/apis/apps/v1/namespaces/{namespace}/daemonsets{query}")
         for daemon_set in listed["items"]:
-            status, uid = daemon_set["status"], daemon_set["metadata"]["uid"]
+            status = daemon_set["status"]
             if status["currentNumberScheduled"] >= status["desiredNumberScheduled"]:
                 continue
-            query = f"?fieldSelector={quote(f'involvedObject.uid={uid},reason=FailedCreate')}"
-            if events := self._cluster.get(f"/api/v1/namespaces/{namespace}/events{query}")[
-                "items"
-            ]:
-                message = max(events, key=lambda it: it.get("lastTimestamp") or "")["message"]
+            if message := self._last_event(namespace, daemon_set, "reason=FailedCreate"):
                 cure = cures.for_pod("agent", message) or "change the policy that refuses them"
                 return Check("agents", FAILED, f"their pods are refused: {message}", cure)
         return None
