@@ -1,4 +1,4 @@
-# The image of every pod but the profiler's. Build it from the Dockerfile.
+# The image of every pod but the profiler's and the bundled store's. Build it from the Dockerfile.
 image:
   repository: fleettrace
   tag: ""  # By default, the chart's appVersion.
@@ -6,7 +6,7 @@ image:
   pullSecrets: []  # A list such as [{name: SECRET}].
 
 # The buckets that traces are uploaded to, by name. A session picks one with spec.storage.store, and
-# otherwise uses the one named `default`.
+# otherwise uses the one named `default`. If you name none, the chart runs the bundled store.
 stores: {}
 #  default:
 #    url: s3://BUCKET/optional/path  # Or gs://BUCKET, or az://CONTAINER.
@@ -15,6 +15,25 @@ stores: {}
 #    account: mytraces  # For az://, the storage account, unless the Secret names it.
 #    caBundle: ""  # PEM, for an endpoint with a private CA. Use helm's --set-file.
 #    secretName: trace-store  # The Secret with the store's credentials, in the release's namespace.
+
+# A small S3 server, SeaweedFS, on a volume claim that `helm uninstall` keeps. See docs/stores.md.
+bundledStore:
+  # With auto, it runs if `stores` is empty. It is the store `default`, or `bundled` if you have
+  # named a `default` of your own.
+  enabled: auto
+  expiry: 168h  # How long after it was stored a trace is deleted. With 0s, none is.
+  size: 10Gi  # The size of the claim, in whole Gi. Traces can fill about three quarters of it.
+  storageClass: ""  # By default, the cluster's default StorageClass.
+  image:
+    repository: chrislusf/seaweedfs
+    tag: 4.48_large_disk  # Only the builds that end in _large_disk can read each other's files.
+    pullPolicy: IfNotPresent
+  resources:
+    requests: {cpu: 20m, memory: 256Mi}
+    limits: {memory: 1Gi}
+  nodeSelector: {}
+  affinity: {}
+  tolerations: []
 
 # Limits on what a session may ask for. A session that exceeds one fails.
 limits:
@@ -60,9 +79,9 @@ logFormat: json  # Or text.
 # With auto, the chart looks for OpenShift's API. Set true where the chart is rendered offline.
 openShift: auto
 
-# Settings for every pod. The blocks operator, agents, host, otlp, profiler and externalRelays accept
-# these keys too. A map there is merged over the one here, key by key, and a list there is added to
-# this one.
+# Settings for every pod. The blocks operator, agents, host, otlp, profiler, externalRelays and
+# bundledStore accept these keys too. A map there is merged over the one here, key by key, and a
+# list there is added to this one.
 common:
   podLabels: {}
   podAnnotations: {}

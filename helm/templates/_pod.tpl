@@ -48,7 +48,7 @@ needs root says so in its own securityContext, which wins over .Values.common to
 {{- end -}}
 {{- range $key, $value := dict
   "image" (.image | default (printf "%s:%s" $root.Values.image.repository (default $root.Chart.AppVersion $root.Values.image.tag)))
-  "imagePullPolicy" $root.Values.image.pullPolicy
+  "imagePullPolicy" (.imagePullPolicy | default $root.Values.image.pullPolicy)
   "terminationMessagePolicy" "FallbackToLogsOnError"
   "securityContext" (include "fleettrace.overlay" (list $confined $common.securityContext .securityContext $own.securityContext) | fromJson)
   "env" $env

@@ -59,6 +59,12 @@ rules:
   - apiGroups: [""]
     resources: [events]
     verbs: [create, list, watch]
+  {{- if include "fleettrace.hasBundledStore" . }}
+  # To say why the bundled store's claim has no volume.
+  - apiGroups: [storage.k8s.io]
+    resources: [storageclasses]
+    verbs: [get]
+  {{- end }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
@@ -86,6 +92,16 @@ rules:
     resourceNames: [{{ $name }}-control]
     {{- end }}
     verbs: [get, list, watch, update]
+  {{- if include "fleettrace.hasBundledStore" . }}
+  - apiGroups: [""]
+    resources: [secrets]
+    resourceNames: [{{ $name }}-store]
+    verbs: [get, list, watch, update]
+  - apiGroups: [""]
+    resources: [persistentvolumeclaims]
+    resourceNames: [{{ $name }}-store]
+    verbs: [get]
+  {{- end }}
   - apiGroups: [coordination.k8s.io]
     resources: [leases]
     verbs: [create]
