@@ -1,4 +1,4 @@
-"""A real Kubernetes on one machine, with the chart and a bucket installed.
+"""A real Kubernetes on one machine, with the chart, a bucket and a default StorageClass.
 
     the machine    loopback ports for the API server and the bucket, and nothing else
     `- hub         its own network, mounts and PIDs: etcd, the control plane, CoreDNS, SeaweedFS

@@ -4,23 +4,38 @@ import argparse
 import os
 import sys
 
-from e2e.cluster import chart, images, lifecycle, programs
+from e2e.cluster import chart, images, lifecycle, programs, volumes
 from e2e.cluster.commands import CommandError
 from e2e.cluster.layout import STATE
 
 
 def up() -> None:
-    """On a running cluster, this only installs the checkout's present image and chart."""
+    """On a running cluster, this only installs the checkout's present image and chart.
+
+    With E2E_BARE=1 it makes no bucket and installs no chart, as for a user's first install.
+    """
     programs.install_packages()
     if not lifecycle.running():
         lifecycle.end()
         STATE.mkdir(mode=0o700)
     programs.link_all()
-    image = images.build()
+    image, store_image = images.build(), images.build_store()
     if not lifecycle.running():
         lifecycle.start()
     lifecycle.remember(E2E_IMAGE=image)
     images.load(image)
+    # The tag is that of the program, so the store cannot start if the chart pins another version.
+    repository = chart.defaults()["bundledStore"]["image"]["repository"]
+    if os.environ.get("E2E_STORE_IMAGE") != store_image:
+        images.load(store_image, f"{repository}:{store_image.rpartition(':')[2]}")
+        lifecycle.remember(E2E_STORE_IMAGE=store_image)
+    volumes.provide()
+    if os.environ.get("E2E_BARE", "0") not in ("", "0"):
+        images.load(image, default := chart.default_image())
+        print(f"The cluster is ready. Its nodes have the image as {default} and as {image}.")
+        print("For kubectl and helm: source .cluster/env")
+        return
+    lifecycle.add_bucket()
     print("Installing the chart", flush=True)
     chart.install()
     print("The cluster is ready. For kubectl, helm and the bucket's keys: source .cluster/env")

@@ -4,11 +4,22 @@ import json
 import os
 from typing import Any
 
+import yaml
+
 from e2e.cluster.commands import run
 from e2e.cluster.layout import ROOT
 
 NAMESPACE = "fleettrace"
 SECRET = "trace-store"
+
+
+def defaults() -> dict[str, Any]:
+    return dict(yaml.safe_load((ROOT / "helm/values.yaml").read_text()))
+
+
+def default_image() -> str:
+    version = yaml.safe_load((ROOT / "helm/Chart.yaml").read_text())["appVersion"]
+    return f"{defaults()['image']['repository']}:{version}"
 
 
 def store() -> dict[str, str]:

@@ -13,6 +13,13 @@ REPOSITORY = "localhost/fleettrace"
 _SUITE = os.environ.get("E2E_DEBIAN", "bookworm")
 _BASE = f"localhost/fleettrace-base:{_SUITE}"
 _STORAGE = CACHE / "images"
+_STORE_DOCKERFILE = """
+ARG BASE
+FROM ${BASE}
+RUN apt-get update && apt-get install --yes --no-install-recommends curl \\
+    && rm -rf /var/lib/apt/lists/*
+COPY weed /usr/bin/
+"""
 
 
 def _buildah(*arguments: str | Path) -> str:
@@ -67,14 +74,32 @@ def _build(directory: Path, *more: str) -> str:
         return Path(scratch, "id").read_text().removeprefix("sha256:")
 
 
+def build_store() -> str:
+    """The name of an image that has what the chart uses of SeaweedFS's own: weed, sh and curl."""
+    weed = (BIN / "weed").resolve()
+    _, limit, version, *_ = run(weed, "version").split()
+    image = f"localhost/seaweedfs:{version}{'_large_disk' * (limit == '8000GB')}"
+    if not exists(image):
+        print("Building SeaweedFS's image (once)", flush=True)
+        with tempfile.TemporaryDirectory() as directory:
+            shutil.copy(weed, directory)
+            Path(directory, "Dockerfile").write_text(_STORE_DOCKERFILE)
+            build_on_base(Path(directory), image)
+    return image
+
+
 def export(image: str, archive: Path) -> None:
     _buildah("push", "--disable-compression", image, f"oci-archive:{archive}:{image}")
 
 
-def load(image: str) -> None:
-    """Put an image into every node's containerd."""
+def load(image: str, name: str | None = None) -> None:
+    """Put an image into every node's containerd. `name` is another one for it, with no registry."""
     archive = STATE / "image.tar"
-    export(image, archive)
+    if name:
+        # Only in this format is a short name completed as the kubelet completes it.
+        _buildah("push", image, f"docker-archive:{archive}:{name}")
+    else:
+        export(image, archive)
     try:
         for node in NODES:
             ctr(node, "images", "import", archive)

@@ -18,6 +18,7 @@ from fleettrace_probes.ftrace import tracefs
 
 _PROCESS = STATE / "process.json"
 _ENVIRONMENT = STATE / "env.json"
+_BUCKET_TO_MAKE = STATE / "bucket-to-make.json"
 
 
 def start() -> None:
@@ -42,21 +43,29 @@ def start() -> None:
             start_new_session=True,
         )
     _PROCESS.write_text(json.dumps([pid, _birth(pid)]))
+    _BUCKET_TO_MAKE.write_text(json.dumps([endpoint, keys]))
+    remember(KUBECONFIG=str(STATE / "kubeconfig"), AWS_EC2_METADATA_DISABLED="true")
+    nodes = [f"node/{node.name}" for node in NODES]
+    wait_for("the nodes", lambda: run("kubectl", "wait", "--for=condition=Ready", *nodes), 180)
+    _publish("kube-dns", 53, ["UDP", "TCP"], clusterIP=layout.DNS_SERVICE)
+    images.load(layout.PAUSE_IMAGE)
+
+
+def add_bucket() -> None:
+    """Make the bucket and its Service once, and put its keys into the environment."""
+    if not _BUCKET_TO_MAKE.exists():
+        return
+    endpoint, keys = json.loads(_BUCKET_TO_MAKE.read_text())
+    seaweedfs.create_bucket(endpoint, layout.BUCKET, keys)
+    _publish("bucket", layout.BUCKET_PORT, ["TCP"])
     remember(
-        KUBECONFIG=str(STATE / "kubeconfig"),
         AWS_ENDPOINT_URL=endpoint,
         AWS_REGION=seaweedfs.REGION,
-        AWS_EC2_METADATA_DISABLED="true",
         E2E_STORE_URL=f"s3://{layout.BUCKET}",
         E2E_STORE_ENDPOINT=layout.BUCKET_URL,
         **keys,
     )
-    seaweedfs.create_bucket(endpoint, layout.BUCKET, keys)
-    nodes = [f"node/{node.name}" for node in NODES]
-    wait_for("the nodes", lambda: run("kubectl", "wait", "--for=condition=Ready", *nodes), 180)
-    _publish("kube-dns", 53, ["UDP", "TCP"], clusterIP=layout.DNS_SERVICE)
-    _publish("bucket", layout.BUCKET_PORT, ["TCP"])
-    images.load(layout.PAUSE_IMAGE)
+    _BUCKET_TO_MAKE.unlink()
 
 
 def _publish(name: str, port: int, protocols: list[str], **spec: str) -> None:
