@@ -66,7 +66,10 @@ class BundledStore:
         if refused:
             if (usage := await upkeep.usage(self._store)) and not usage.can_grow:
                 return bundled.FULL, str(bundled.too_full(usage, "this trace"))
-            return None
+            # Once a write to its index has found the disk full, SeaweedFS refuses every later one.
+            restart = f"run `kubectl -n {self._kube.namespace} delete pod {own.pod}`"
+            found = "the bundled store fails to write, as it does once its disk has been full"
+            return None, str(bundled.Fault(found, f"make room on that disk and {restart}"))
         if fault := await self._claim_fault(own):
             return bundled.NO_VOLUME, str(fault)
         if not (pod := await self._kube.get(PODS, own.pod)):
