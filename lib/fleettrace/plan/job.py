@@ -39,6 +39,19 @@ _RENEWAL_SLACK = 3600
 """The seconds for which a host of an endless session records on if no operator renews it."""
 
 
+class Bundled(Model):
+    """What sets the bundled store apart, which is the S3 server that the chart itself runs."""
+
+    name: str
+    """The name of its StatefulSet, its volume claim and its Secret."""
+    expiry: scalars.Duration
+    """How long it keeps a trace. With 0s, it keeps them all."""
+
+    @property
+    def pod(self) -> str:
+        return f"{self.name}-0"
+
+
 class Store(Model):
     url: str
     endpoint: str | None = None
@@ -49,6 +62,9 @@ class Store(Model):
     secret_name: str | None = None
     secret_directory: str | None = None
     """The directory where pods mount the Secret `secret_name`."""
+    bundled: Bundled | None = None
+    credentials: dict[str, str] = Field(default_factory=dict, exclude=True, repr=False)
+    """Settings that replace those in `secret_directory`. They never become part of a job."""
 
 
 class Webhook(Model):
@@ -88,6 +104,10 @@ class Policy(Model):
     webhooks: dict[str, Webhook] = Field(default_factory=dict)
     limits: Limits = Field(default_factory=Limits)
     timeouts: Timeouts = Field(default_factory=Timeouts)
+
+    @property
+    def bundled_store(self) -> Store | None:
+        return next((it for it in self.stores.values() if it.bundled), None)
 
 
 class Share(Model):

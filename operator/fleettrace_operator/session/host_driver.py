@@ -102,6 +102,7 @@ class HostDriver:
             said = host.result or await self._poll_host(session, host)
             if said and said.abridged:
                 said = await salvage.unabridged(await self._folder(subject), said)
+            said = said and await self.planner.bundled_store.explain(said, host.job.store)
             progress = said and self._absent.explain(said, host)
         step = await self._takeover_step(subject, host, progress) or decide(
             session, host, progress, status.now(), has_turn
