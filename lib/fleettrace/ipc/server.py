@@ -6,12 +6,10 @@ from typing import Any, ClassVar, TypeVar
 
 from google.protobuf.message import Message
 
+from fleettrace.ipc import MAX_NAME as MAX_NAME
 from fleettrace.ipc.channels import Channel
 from fleettrace.ipc.framing import ProtocolError
 from fleettrace.wire import frame_pb2
-
-MAX_NAME = 256
-"""The longest name of a machine, a producer or a data source."""
 
 _Handler = TypeVar("_Handler", bound=Callable[..., None])
 

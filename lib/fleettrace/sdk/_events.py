@@ -10,7 +10,6 @@ spans that nest. Each thread, asyncio task and greenlet has a track of its own, 
 overlap others without nesting borrows a lane (see `tracks.Track`).
 """
 
-import asyncio
 import os
 import sys
 from typing import Any, Self
@@ -45,7 +44,7 @@ _fork_locks = cython.declare(dict, {})
 _handling_fork_in = cython.declare(cython.long, 0)
 
 _modules = cython.declare(dict, sys.modules)
-_running_loop = cython.declare(object, asyncio._get_running_loop)
+_running_loop = cython.declare(object, None)
 _threads = cython.declare(object, tracks.threads)
 _WITH = cython.declare(cython.int, nesting.WITH)
 _WITH_DISTANCE = cython.declare(cython.int, nesting.WITH_DISTANCE)
@@ -258,8 +257,15 @@ def _is_recording(category: object, events: cython.int) -> cython.bint:
 
 @cython.cfunc
 def _current_task() -> object:
+    """Return the running asyncio task, if any. There is none until something imports asyncio."""
+    global _running_loop  # noqa: PLW0603
+    if _running_loop is None:
+        module = _modules.get("asyncio")
+        if module is None or not hasattr(module, "current_task"):
+            return None
+        _running_loop = module._get_running_loop
     loop = _running_loop()
-    return None if loop is None else asyncio.current_task(loop)
+    return None if loop is None else _modules["asyncio"].current_task(loop)
 
 
 @cython.cfunc

@@ -4,7 +4,10 @@ import itertools
 import reprlib
 from collections.abc import Mapping
 
-from fleettrace.messages import DebugAnnotation
+from fleettrace.sdk import fields
+
+# The fields of DebugAnnotation.
+_BOOL, _INT, _DOUBLE, _STRING, _NAME, _ENTRY, _ITEM = 2, 4, 5, 6, 10, 11, 12
 
 _DEEPEST = 4
 _MOST_ENTRIES = 100
@@ -14,29 +17,27 @@ _LONGEST_TEXT = 1000
 def encode(value: object) -> bytes:
     """Encode a value as a DebugAnnotation without a name, or as "<TypeName>" if that fails."""
     try:
-        return _annotation(value, _DEEPEST).SerializeToString()
+        return _annotation(value, _DEEPEST)
     except Exception:
-        return DebugAnnotation(string_value=f"<{type(value).__name__}>").SerializeToString()
+        return fields.text(_STRING, f"<{type(value).__name__}>")
 
 
-def _annotation(value: object, depth: int) -> DebugAnnotation:
+def _annotation(value: object, depth: int) -> bytes:
     if isinstance(value, bool):
-        return DebugAnnotation(bool_value=value)
+        return fields.integer(_BOOL, value)
     if isinstance(value, int) and -(1 << 63) <= value < 1 << 63:
-        return DebugAnnotation(int_value=value)
+        return fields.integer(_INT, value)
     if isinstance(value, float):
-        return DebugAnnotation(double_value=value)
+        return fields.double(_DOUBLE, value)
     if isinstance(value, Mapping) and value and depth:
-        result = DebugAnnotation()
-        for key, entry in itertools.islice(value.items(), _MOST_ENTRIES):
-            result.dict_entries.append(_annotation(entry, depth - 1))
-            result.dict_entries[-1].name = _text(key)
-        return result
-    if isinstance(value, list | tuple) and value and depth:
-        return DebugAnnotation(
-            array_values=[_annotation(it, depth - 1) for it in value[:_MOST_ENTRIES]]
+        return b"".join(
+            fields.message(_ENTRY, _annotation(entry, depth - 1) + fields.text(_NAME, _text(key)))
+            for key, entry in itertools.islice(value.items(), _MOST_ENTRIES)
         )
-    return DebugAnnotation(string_value=_text(value))
+    if isinstance(value, list | tuple) and value and depth:
+        items = value[:_MOST_ENTRIES]
+        return b"".join(fields.message(_ITEM, _annotation(it, depth - 1)) for it in items)
+    return fields.text(_STRING, _text(value))
 
 
 def _text(value: object) -> str:

@@ -1,4 +1,7 @@
-"""The SDK's connection to the relay, and the thread that runs it."""
+"""The SDK's connection to the relay, and the thread that runs it.
+
+`connect` imports this module, and with it asyncio and protobuf. Importing the SDK does not.
+"""
 
 import asyncio
 import contextlib
@@ -17,7 +20,7 @@ from fleettrace.ipc.client import CallError, Proxy
 from fleettrace.ipc.producer_port import MAX_TRIGGERS
 from fleettrace.ipc.server import MAX_NAME
 from fleettrace.producer import Producer
-from fleettrace.sdk import _events, unpatched
+from fleettrace.sdk import _events, event_loop, unpatched
 from fleettrace.sdk.categories import Categories
 from fleettrace.sdk.source import TrackEvents
 from fleettrace.sdk.startup import Family, Gate
@@ -79,7 +82,7 @@ class Connection(Producer):
     def start(self, *, hold_events: bool) -> None:
         """Start the thread. With `hold_events`, events pass through the gate until it opens."""
         self.is_started = True
-        self._loop = unpatched.EventLoop()
+        self._loop = event_loop.EventLoop()
         _events.set_gate(self.gate if hold_events else None)
         self._running.acquire()
         unpatched.start_new_thread(self._run_thread, (self._loop,))
@@ -165,7 +168,7 @@ class Connection(Producer):
 
     async def _connect(self, name: str) -> SocketChannel:
         address = addresses.parse(name)
-        sock = self._socket = unpatched.new_socket(address)
+        sock = self._socket = event_loop.new_socket(address)
         try:
             async with asyncio.timeout(sockets.CONNECT_TIMEOUT):
                 await asyncio.get_running_loop().sock_connect(sock, address.target)
@@ -207,3 +210,7 @@ _SIGNALS = signal.valid_signals() - {signal.SIGSEGV, signal.SIGBUS, signal.SIGFP
 """The signals that are left to the program's own threads."""
 
 logging.getLogger(Producer.__module__).addFilter(_is_safe_to_log)
+
+# A child's handlers run in the order of their registration. This one starts a thread, so it must
+# come after those with which `logging` and `asyncio` reset their locks and state.
+os.register_at_fork(after_in_child=lambda: _events.handle_fork(at_once=True))

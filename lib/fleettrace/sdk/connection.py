@@ -3,28 +3,28 @@
 import atexit
 import contextlib
 import functools
-import logging
 import os
 import sys
 from collections.abc import Iterator, Sequence
-from typing import NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
-from fleettrace.ipc import addresses
-from fleettrace.ipc.server import MAX_NAME
+from fleettrace.ipc import MAX_NAME
 from fleettrace.sdk import _events, tracks
-from fleettrace.sdk.background import Connection, Settings
 from fleettrace.sdk.categories import Categories
 from fleettrace.sdk.startup import Family
 
-log = logging.getLogger(__name__)
+if TYPE_CHECKING:
+    import logging
+
+    from fleettrace.sdk.background import Connection
 
 _BUFFER_SIZE = 4 << 20
 _START_TIMEOUT = 1.0
 _LONGEST_START_TIMEOUT = 3600
 _UWSGI_NOTE = "events that an app records while uWSGI's master loads it are left out; use lazy-apps"
 
-_current: list[Connection] = []
-_inherited: list[Connection] = []
+_current: list["Connection"] = []
+_inherited: list["Connection"] = []
 """A forked child keeps its parent's connections here: cleaning them up would disturb the parent."""
 _connected_in = 0
 """The pid of the process that called `connect`."""
@@ -39,7 +39,7 @@ def connect(
 ) -> None:
     """Make this process, and each that is forked from it, available to the node's sessions.
 
-    This returns at once. A background thread connects to the relay, and retries for as long as
+    This does not wait for the relay. A background thread connects to it, and retries for as long as
     there is none. Calling it again before `disconnect` has no effect, except that a forked child
     can call it once to change the settings that it has inherited.
 
@@ -55,6 +55,9 @@ def connect(
     encoded as UTF-8, and OSError if the process has no file descriptors left. An argument of the
     wrong type raises TypeError or AttributeError.
     """
+    from fleettrace.ipc import addresses
+    from fleettrace.sdk.background import Connection, Settings
+
     global _connected_in  # noqa: PLW0603
     if socket is not None:
         addresses.parse(socket)
@@ -71,7 +74,9 @@ def connect(
     if _current and settings == _current[0].settings:
         return
     if _current and _connected_in == os.getpid():
-        log.warning("connect is ignored: this process is connected with %s", _current[0].settings)
+        _log().warning(
+            "connect is ignored: this process is connected with %s", _current[0].settings
+        )
         return
     connection = Connection(settings, _current[0].family if _current else Family())
     disconnect()
@@ -111,7 +116,7 @@ def disconnect() -> None:
             _inherited.append(connection)
 
 
-def _start(connection: Connection, *, hold_events: bool) -> None:
+def _start(connection: "Connection", *, hold_events: bool) -> None:
     if _is_uwsgi_master():
         _events.set_gate(_start_in_uwsgi_worker)
     else:
@@ -165,7 +170,7 @@ def _after_fork(at_once: bool) -> None:
     expected: Sequence[Categories] = [it.categories for it in parents.sources]
     if not parents.gate.is_open:
         expected = parents.gate.expected
-    connection = Connection(parents.settings, parents.family, expected)
+    connection = type(parents)(parents.settings, parents.family, expected)
     connection.note = parents.note
     # If the parent has just been seen to have no session, then the child need not wait for one.
     is_idle = at_once and parents.gate.is_open and not expected
@@ -174,14 +179,20 @@ def _after_fork(at_once: bool) -> None:
 
 
 @contextlib.contextmanager
-def _logging_failure(connection: Connection) -> Iterator[None]:
+def _logging_failure(connection: "Connection") -> Iterator[None]:
     """With no descriptor or thread to be had, only count the events that a session has missed."""
     try:
         yield
     except (OSError, RuntimeError) as error:
-        log.error("no session can record this process: %s", error)
+        _log().error("no session can record this process: %s", error)
         connection.gate.stop_waiting()
         _events.set_gate(connection.gate if connection.gate.expected else None)
+
+
+def _log() -> "logging.Logger":
+    import logging
+
+    return logging.getLogger(__name__)
 
 
 _events.on_fork(_after_fork)

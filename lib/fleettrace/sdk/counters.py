@@ -1,10 +1,7 @@
 """Counters: tracks that hold a number over time."""
 
-from fleettrace.messages import TrackDescriptor
-from fleettrace.sdk import _events
+from fleettrace.sdk import _events, descriptors
 from fleettrace.sdk.tracks import Track
-
-_UNITS = {"ns": "UNIT_TIME_NS", "count": "UNIT_COUNT", "bytes": "UNIT_SIZE_BYTES"}
 
 
 class Counter(Track):
@@ -26,12 +23,10 @@ class Counter(Track):
         description: str | None = None,
         rank: int | None = None,
     ) -> None:
-        super().__init__(name, parent, description=description, rank=rank)
+        super().__init__(name, parent)
         self._category = category
-        known = _UNITS.get(unit or "")
-        counter = {"unit": known, "unit_name": None if known else unit, "y_axis_share_key": y_axis}
-        self._descriptor.MergeFrom(TrackDescriptor(counter=counter))
-        self._descriptor.ClearField("sibling_merge_behavior")
+        self._descriptor = descriptors.named(name, description, rank)
+        self._descriptor += descriptors.counter(unit, y_axis)
 
     def set(self, value: float) -> None:
         """Record the current value. One that float() refuses is dropped, and does not raise."""

@@ -1,7 +1,6 @@
 """Wraps a function so that each call is recorded as a span."""
 
 import functools
-import inspect
 import sys
 import types
 from collections.abc import AsyncGenerator, Callable, Generator
@@ -16,6 +15,7 @@ def wrap(
 
     For a generator, the span lasts from its first step until it ends or is closed.
     """
+    import inspect  # It would add a third to the time that importing the SDK takes.
 
     @functools.wraps(function)
     async def awaited(*args: Any, **kwargs: Any) -> Any:

@@ -3,15 +3,15 @@
 import contextlib
 import os
 from collections.abc import Iterable, Iterator
-from pathlib import Path
 from typing import BinaryIO
 
-from fleettrace.messages import TracePacket
-from fleettrace.sdk import _encoding, _events, identity, unpatched
+from fleettrace.sdk import _encoding, _events, fields, identity, unpatched
 from fleettrace.sdk.categories import Categories
-from fleettrace.wire.consumer_pb2 import Packets
 
-_SEQUENCE_ID = TracePacket(trusted_packet_sequence_id=1).SerializeToString()
+_PACKET = 1
+"""The field of a Trace that holds its packets."""
+_SEQUENCE_ID = fields.integer(10, 1)
+"""A TracePacket's trusted_packet_sequence_id."""
 _BATCH = 1000
 
 
@@ -32,7 +32,7 @@ def to_file(
     if isinstance(categories, str):
         categories = [categories]
     wanted = Categories() if categories is None else Categories(categories, ["*"])
-    with Path(path).open("wb", buffering=0) as file:
+    with open(os.fspath(path), "wb", buffering=0) as file:  # noqa: PTH123 - pathlib is slow to load
         output = _Output(file, wanted)
         try:
             yield
@@ -76,7 +76,7 @@ class _Output:
     def _write(self) -> None:
         packets = self._pending[:]
         del self._pending[: len(packets)]
-        data = memoryview(Packets(packets=packets).SerializeToString())
+        data = memoryview(b"".join([fields.message(_PACKET, it) for it in packets]))
         try:
             while data and not self.error:
                 data = data[self._file.write(data) :]

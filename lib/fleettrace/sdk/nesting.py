@@ -7,11 +7,11 @@ itself. A wrong "yes" costs little: `_events.Span` then splits the span that is 
 
 import dis
 import functools
-import inspect
 from types import CodeType, FrameType
 
-GENERATOR = inspect.CO_GENERATOR | inspect.CO_ASYNC_GENERATOR
-SUSPENDABLE = GENERATOR | inspect.CO_COROUTINE
+_FLAGS = {name: flag for flag, name in dis.COMPILER_FLAG_NAMES.items()}
+GENERATOR = _FLAGS["GENERATOR"] | _FLAGS["ASYNC_GENERATOR"]
+SUSPENDABLE = GENERATOR | _FLAGS["COROUTINE"]
 
 WITH = dis.opmap.get("BEFORE_WITH") or dis.opmap["LOAD_SPECIAL"]
 WITH_DISTANCE = 0 if "BEFORE_WITH" in dis.opmap else 2

@@ -2,15 +2,21 @@
 
 import asyncio
 import contextlib
-from typing import ClassVar, Protocol
+from typing import Any, ClassVar, Protocol
 
-from fleettrace.messages import DataSourceConfig
+from google.protobuf.unknown_fields import UnknownFieldSet
+
 from fleettrace.producer import DataSource, TraceWriter
 from fleettrace.sdk import _encoding, identity
 from fleettrace.sdk.categories import Categories
+from fleettrace.wire.frame_pb2 import Empty
 from fleettrace.wire.producer_pb2 import Commit
 
 _PERIOD = 0.1
+
+# A field of DataSourceConfig, and three of its own fields.
+_TRACK_EVENT_CONFIG = 113
+_DISABLED_CATEGORIES, _ENABLED_CATEGORIES, _FILTER_DEBUG_ANNOTATIONS = 1, 2, 7
 
 
 class Owner(Protocol):
@@ -31,8 +37,12 @@ class TrackEvents(DataSource):
 
     def __init__(self, config: bytes, writer: TraceWriter) -> None:
         super().__init__(config, writer)
-        options = DataSourceConfig.FromString(config).track_event_config
-        self.categories = Categories(options.enabled_categories, options.disabled_categories)
+        options = b"".join(_values(config, _TRACK_EVENT_CONFIG, bytes))
+        enabled, disabled = (
+            [it.decode(errors="replace") for it in _values(options, number, bytes)]
+            for number in (_ENABLED_CATEGORIES, _DISABLED_CATEGORIES)
+        )
+        self.categories = Categories(enabled, disabled)
         self._loop = asyncio.get_running_loop()
         self._is_commit_due = False
         writer.chunks.scrape_last = True
@@ -42,7 +52,7 @@ class TrackEvents(DataSource):
             self.categories,
             pid=writer.pid,
             uuid_base=identity.uuid_base,
-            with_arguments=not options.filter_debug_annotations,
+            with_arguments=not any(_values(options, _FILTER_DEBUG_ANNOTATIONS, int)[-1:]),
         )
 
     @property
@@ -121,3 +131,9 @@ class TrackEvents(DataSource):
         self._is_commit_due = False
         self.writer.commit()
         self._report_drops()
+
+
+def _values(serialized: bytes, number: int, kind: type) -> list[Any]:
+    """Return the values of a message's field. Loading Perfetto's messages would take 10 MiB."""
+    found = UnknownFieldSet(Empty.FromString(serialized))
+    return [it.data for it in found if it.field_number == number and isinstance(it.data, kind)]

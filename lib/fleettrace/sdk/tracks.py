@@ -1,18 +1,17 @@
 """Tracks are the timeline's rows: for the process, threads, tasks and greenlets, or custom."""
 
-import asyncio
 import copy
 import itertools
 import os
-import secrets
 import sys
 import threading
 import weakref
-from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
-from fleettrace.messages import TrackDescriptor
-from fleettrace.sdk import unpatched
+from fleettrace.sdk import descriptors, unpatched
+
+if TYPE_CHECKING:
+    import asyncio
 
 Ordering = Literal["lexicographic", "chronological", "explicit"]
 
@@ -46,22 +45,15 @@ class Track:
         merge_key: str | None = None,
     ) -> None:
         self._set_up(next(_numbers), parent or PROCESS)
-        behavior = "NONE" if not merge else "BY_SIBLING_MERGE_KEY" if merge_key else "BY_TRACK_NAME"
-        self._descriptor = TrackDescriptor(
-            name=name,
-            description=description,
-            child_ordering=ordering and ordering.upper(),
-            sibling_order_rank=rank,
-            sibling_merge_behavior=f"SIBLING_MERGE_BEHAVIOR_{behavior}",
-            sibling_merge_key=merge_key,
-        )
+        self._descriptor = descriptors.named(name, description, rank)
+        self._descriptor += descriptors.arranged(ordering, merge, merge_key)
 
     def describe(self, pid: int) -> bytes | None:
         """Return the serialized TrackDescriptor without uuids, or None if it is not known yet.
 
         The SDK calls this itself. `pid` is the process's id as the node sees it.
         """
-        return self._descriptor.SerializeToString()
+        return self._descriptor
 
     def _set_up(self, number: int, parent: "Track | None") -> None:
         self.number = number
@@ -113,16 +105,15 @@ class Track:
 class _Process(Track):
     def __init__(self) -> None:
         self._set_up(0, None)
-        program = Path(sys.argv[0] if sys.argv else "")
+        program = sys.argv[0] if sys.argv else ""
         # While `python -m` imports a package, argv[0] is still "-m".
-        if program.name == "-m" and "-m" in sys.orig_argv[:-1]:
-            program = Path(sys.orig_argv[sys.orig_argv.index("-m") + 1])
-        self.name = (program.parent if program.name == "__main__.py" else program).name or "python"
+        if program == "-m" and "-m" in sys.orig_argv[:-1]:
+            program = sys.orig_argv[sys.orig_argv.index("-m") + 1]
+        parts = [it for it in program.split("/") if it not in ("", ".", "__main__.py")]
+        self.name = parts[-1] if parts else "python"
 
     def describe(self, pid: int) -> bytes:
-        return TrackDescriptor(
-            process={"pid": pid, "process_name": _clean(self.name)}
-        ).SerializeToString()
+        return descriptors.process(pid, _clean(self.name))
 
 
 class Thread(Track):
@@ -139,11 +130,7 @@ class Thread(Track):
         tid = self.tid if pid == own_pid else pid if self.tid == own_pid else self.outer_tid
         if tid is None:
             return None
-        if not tid:
-            return TrackDescriptor(name=self._name).SerializeToString()
-        return TrackDescriptor(
-            thread={"pid": pid, "tid": tid, "thread_name": self._name}
-        ).SerializeToString()
+        return descriptors.thread(pid, tid, self._name) if tid else descriptors.named(self._name)
 
 
 def _clean(text: str) -> str:
@@ -155,7 +142,7 @@ PROCESS = _Process()
 threads = unpatched.local()
 
 
-def of(place: Any, task: asyncio.Task[Any] | None) -> Track:
+def of(place: Any, task: "asyncio.Task[Any] | None") -> Track:
     """Return the track of `place`, which is `threads` or a greenlet, or of a task that it runs.
 
     Tasks and greenlets interleave on their thread, so each needs its own track. These tracks have
@@ -175,6 +162,8 @@ def of(place: Any, task: asyncio.Task[Any] | None) -> Track:
 
 def current() -> Track:
     """Return the track of the current asyncio task, or else that of the current thread."""
+    import asyncio
+
     loop = asyncio._get_running_loop()
     return of(threads, asyncio.current_task(loop) if loop else None)
 
@@ -187,4 +176,4 @@ def forget_threads() -> None:
 
 def new_uuid_base() -> int:
     """Return a new random base for track uuids, at startup and after a fork."""
-    return secrets.randbits(63)
+    return int.from_bytes(os.urandom(8)) >> 1
