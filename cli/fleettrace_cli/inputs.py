@@ -7,7 +7,7 @@ from pathlib import Path
 from fleettrace.api import manifests, scalars
 from fleettrace.api.base import SpecError
 from fleettrace.api.selectors import LabelSelector
-from fleettrace.ipc.server import MAX_NAME
+from fleettrace.ipc import MAX_NAME
 from fleettrace.plan.limits import Limits
 from fleettrace.plan.nodes import Labels
 

@@ -1,8 +1,11 @@
-"""Starts child processes that end when this process does."""
+"""Starts child processes that end when this process does.
 
-import ctypes
+Only Linux can end a child whose parent is killed. Elsewhere, the parent has to end it.
+"""
+
 import signal
 import subprocess
+import sys
 import tempfile
 from typing import Any
 
@@ -22,6 +25,9 @@ def start(command: list[str], **options: Any) -> "subprocess.Popen[bytes]":
 
 def start_in_foreground(command: list[str], **options: Any) -> "subprocess.Popen[bytes]":
     """Like `start`, but the child can read this process's terminal. It ignores Ctrl-C."""
+    if sys.platform == "win32":
+        group = subprocess.CREATE_NEW_PROCESS_GROUP
+        return subprocess.Popen(command, creationflags=group, **options)
 
     def prepare() -> None:
         signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -35,8 +41,16 @@ def socket_parent() -> str | None:
 
     The path of a UNIX socket is limited to about 100 bytes.
     """
-    return None if len(tempfile.gettempdir()) < 60 else "/tmp"
+    return None if sys.platform == "win32" or len(tempfile.gettempdir()) < 60 else "/tmp"
 
 
-def _end_with_parent() -> None:
-    ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)
+if sys.platform == "linux":
+    import ctypes
+
+    def _end_with_parent() -> None:
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)
+
+else:
+
+    def _end_with_parent() -> None:
+        """This system has no such setting."""

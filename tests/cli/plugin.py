@@ -22,22 +22,32 @@ _PROXY = "/api/v1/namespaces/ops/services/http:fleettrace-downloads:downloads/pr
 
 @pytest.fixture
 async def plugin(cluster, tmp_path):
-    async def run(*arguments, program=PLUGIN, code=0):
+    @contextlib.asynccontextmanager
+    async def start(*arguments, program=PLUGIN):
         for secret in cluster.api.all("secrets"):
             control.use_token(base64.b64decode(secret["data"]["token"]).decode())
         address = f"http://127.0.0.1:{server.port}"
-        done = await asyncio.to_thread(
-            subprocess.run,
-            [sys.executable, "-c", program, *arguments, "-n", "shop", "--server", address],
+        process = await asyncio.create_subprocess_exec(
+            *(sys.executable, "-c", program, *arguments, "-n", "shop", "--server", address),
             env=os.environ | {"PATH": str(Path(sys.executable).parent)},
             cwd=tmp_path,
-            capture_output=True,
-            text=True,
-            timeout=90,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
         )
-        assert done.returncode == code, done.stderr
-        return done
+        try:
+            yield process
+        finally:
+            if process.returncode is None:
+                process.terminate()
+                await process.communicate()
 
+    async def run(*arguments, program=PLUGIN, code=0):
+        async with start(*arguments, program=program) as process, asyncio.timeout(90):
+            stdout, stderr = (it.decode() for it in await process.communicate())
+        assert process.returncode == code, stderr
+        return subprocess.CompletedProcess(arguments, code, stdout, stderr)
+
+    run.start = start
     async with (
         contextlib.aclosing(Kube(await Login.load(), "ops")) as kube,
         contextlib.aclosing(ControlClient()) as control,

@@ -3,12 +3,15 @@
 import codecs
 import json
 import subprocess
+import sys
 import urllib.error
 import urllib.request
 from pathlib import Path
 
 import pytest
 
+from fleettrace import __version__
+from fleettrace_cli.kubectl import flags
 from tests.support.daemons import FLEETTRACE, free_port
 
 PLUGIN = Path(FLEETTRACE).with_name("kubectl-fleettrace")
@@ -32,6 +35,33 @@ def drafted(*arguments):
     done = plugin("record", *arguments, "--dry-run=client", "-o", "json")
     assert (done.returncode, done.stderr) == (0, "")
     return json.loads(done.stdout)
+
+
+def test_help_loads_no_library():
+    """benchmarks/startup.py measures how long it takes."""
+    code = (
+        "import atexit, sys; before = set(sys.modules)\n"
+        "atexit.register(lambda: print(*set(sys.modules) - before, file=sys.stderr))\n"
+        "from fleettrace_cli.kubectl.main import main; main()"
+    )
+    command = [sys.executable, "-c", code, "record", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    loaded = {it.partition(".")[0] for it in done.stderr.split()}
+    assert loaded - sys.stdlib_module_names == {"fleettrace", "fleettrace_cli"}
+    assert loaded & {"asyncio", "http", "subprocess"} == set()
+
+
+@pytest.mark.parametrize(
+    ("image", "values"),
+    [
+        ("localhost:5000/team/fleettrace:1.10", ("localhost:5000/team/fleettrace", "1.10")),
+        ("localhost:5000/fleettrace", ("localhost:5000/fleettrace", __version__)),
+        ("fleettrace:7", ("fleettrace", "7")),
+        (f"r.example/f:v1@sha256:{'a' * 64}", ("r.example/f", f"v1@sha256:{'a' * 64}")),
+    ],
+)
+def test_an_image_becomes_a_repository_and_a_tag(image, values):
+    assert flags.parsers()[""].parse_args(["install", "--image", image]).image == values
 
 
 def test_flags_become_a_session():
@@ -87,6 +117,7 @@ def test_a_file_means_the_same_however_it_was_saved(tmp_path, text, spec):
         ("record --to /missing/x", "--to: cannot write"),
         ("open missing.pftrace", "there is no file"),
         ("status", "required: NAME"),
+        ("install --image a,b=c", "--image: must be an image such as"),
     ],
 )
 def test_a_mistake_is_named_and_exits_with_1(tmp_path, arguments, error):

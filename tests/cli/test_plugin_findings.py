@@ -1,63 +1,24 @@
 """The plugin's findings, through the real kubectl and the operator's real download routes."""
 
+# ruff: noqa: F811 - the tests take the fixtures that are imported here
+
 import asyncio
 import json
-from functools import partial
 from pathlib import Path
 
 import pytest
 
 from fleettrace import findings
-from fleettrace.api.base import PLURAL
-from fleettrace.api.status import Analysis, Status
-from fleettrace.report import SessionId
-from fleettrace_operator import downloads
+from fleettrace.api.status import Analysis
 from tests.analysis import made_up
 from tests.cli import summaries
 from tests.cli.plugin import PLUGIN, plugin  # noqa: F401 - a fixture
+from tests.cli.stored import session  # noqa: F401 - a fixture
 from tests.operator.conftest import cluster  # noqa: F401 - a fixture
 from tests.support import busy_node, traces
 from tests.support.clients import until
 
-WITHOUT_ANALYSIS = f"import sys; sys.modules['fleettrace_analysis'] = None; {PLUGIN}"
 SUMMARY = summaries.cluster(pods=9, findings=4)
-
-
-class Session:
-    """The session shop/slow, whose files and status the test writes in place of a host."""
-
-    def __init__(self, cluster, directory, run_plugin):  # noqa: F811
-        self.plugin = partial(run_plugin, program=WITHOUT_ANALYSIS)
-        self._api = cluster.api
-        self._body = cluster.apply()
-        session = SessionId.model_validate(self._body["metadata"])
-        self._folder = directory / "store/shop/slow" / session.uid
-        self._status = Status(download=downloads.grant(session, cluster.settings))
-
-    def store(self, content, summary=None, snapshot=None):
-        folder = self._folder / f"snapshots/{snapshot}" if snapshot else self._folder
-        folder.mkdir(parents=True, exist_ok=True)
-        report = busy_node.report(content, f"file://{folder}/trace.pftrace")
-        report.artifacts[0].trigger = snapshot
-        (folder / "trace.pftrace").write_bytes(content)
-        (folder / "report.json").write_bytes(report.text())
-        if summary:
-            (folder / "summary.json").write_bytes(summary.text())
-        if not snapshot:
-            self._status.report_url = f"file://{folder}/report.json"
-        self._status.artifacts = [*self._status.artifacts, *report.artifacts]
-
-    def enter(self, phase, analysis=None):
-        condition = {"type": "Recording", "status": "False", "reason": phase, "message": ""}
-        condition["lastTransitionTime"] = "2026-01-01T00:00:00Z"
-        changes = {"phase": phase, "analysis": analysis and analysis.to_json()}
-        status = self._status.to_json() | changes | {"conditions": [condition]}
-        self._api.put(PLURAL, self._body | {"status": status})
-
-
-@pytest.fixture
-def session(cluster, tmp_path, plugin):  # noqa: F811
-    return Session(cluster, tmp_path, plugin)
 
 
 async def test_stored_summaries_are_shown_and_compared_without_the_analysis(session):

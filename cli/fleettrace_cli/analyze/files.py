@@ -13,8 +13,12 @@ from pydantic import ValidationError
 
 from fleettrace.report import Report
 from fleettrace.summary import FORMAT_VERSION, Request, Summary
+from fleettrace_cli import compiled
 
 LARGEST_JSON = 256 << 20
+
+_JSON_STARTS = (b"{", codecs.BOM_UTF8 + b"{", codecs.BOM_UTF16_LE + b"{")
+"""Windows PowerShell redirects output to a file in UTF-16."""
 
 
 class AnalyzeError(Exception):
@@ -28,7 +32,7 @@ def summary_of(path: Path, request: str | None = None) -> Summary:
             raise AnalyzeError(f"{path}: it must be a regular file, and not a directory or a pipe")
         with path.open("rb") as file:
             # A trace begins with a newline, so white space must not be skipped here.
-            if file.read(4).removeprefix(codecs.BOM_UTF8).startswith(b"{"):
+            if file.read(4).startswith(_JSON_STARTS):
                 file.seek(0)
                 return parsed(file.read(LARGEST_JSON + 1), str(path))
         return analyzer()(path, _report_beside(path), request)
@@ -102,10 +106,10 @@ def request_in(summary: Summary, wanted: str) -> Request:
 
 def _analysis() -> ModuleType:
     """Import the compiled analysis, which nothing else in the plugin needs."""
-    try:
-        from fleettrace_analysis import analyze
-    except ImportError as error:
-        raise AnalyzeError(f"this installation cannot analyse a trace itself: {error}") from None
+    if why := compiled.why_missing():
+        raise AnalyzeError(f"this installation cannot analyse a trace itself: {why}")
+    from fleettrace_analysis import analyze
+
     return analyze
 
 

@@ -4,14 +4,11 @@ import contextlib
 import http.client
 import json
 import os
-import socket
 import subprocess
-import tempfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from fleettrace_cli import subprocesses
 from fleettrace_cli.kubectl import proxy
 
 Json = dict[str, Any]
@@ -35,14 +32,12 @@ class PluginError(Exception):
 
 
 class _Connection(http.client.HTTPConnection):
-    def __init__(self, path: Path, timeout: float) -> None:
+    def __init__(self, through: proxy.Proxy, timeout: float) -> None:
         super().__init__("localhost", timeout=timeout)
-        self._path = path
+        self._proxy = through
 
     def connect(self) -> None:
-        self.sock = socket.socket(socket.AF_UNIX)
-        self.sock.settimeout(self.timeout)
-        self.sock.connect(str(self._path))
+        self.sock = self._proxy.connect(self.timeout)
 
 
 class Cluster:
@@ -67,9 +62,10 @@ class Cluster:
         self, method: str, path: str, headers: Mapping[str, str], body: Json | None = None
     ) -> Iterator[http.client.HTTPResponse]:
         timeout, self._timeout = self._timeout, _TIMEOUT
-        with contextlib.closing(_Connection(self._proxy.socket_path, timeout)) as connection:
+        with contextlib.closing(_Connection(self._proxy, timeout)) as connection:
             try:
-                connection.request(method, path, json.dumps(body) if body else None, dict(headers))
+                content = json.dumps(body) if body else None
+                connection.request(method, self._proxy.prefix + path, content, dict(headers))
                 answer = connection.getresponse()
                 if answer.status >= 300:
                     raise self._error(answer)
@@ -97,10 +93,7 @@ class Cluster:
 def connected(flags: list[str], namespace: str | None) -> Iterator[Cluster]:
     """Start `kubectl proxy`, and yield a client for it. `flags` are passed to kubectl."""
     namespace = namespace or default_namespace(flags)
-    with (
-        tempfile.TemporaryDirectory(prefix="fleettrace-", dir=subprocesses.socket_parent()) as name,
-        proxy.running(flags, Path(name, "socket")) as started,
-    ):
+    with proxy.running(flags) as started:
         if not started.wait_until_serving():
             raise PluginError(started.last_error() or "`kubectl proxy` did not start")
         yield Cluster(namespace, started)
@@ -108,7 +101,9 @@ def connected(flags: list[str], namespace: str | None) -> Iterator[Cluster]:
 
 def default_namespace(flags: list[str]) -> str:
     command = ["kubectl", *flags, "config", "view", "--minify", "-o", "jsonpath={..namespace}"]
-    shown = subprocess.run(command, capture_output=True, text=True, check=False)
+    shown = subprocess.run(
+        command, capture_output=True, encoding="utf-8", errors="replace", check=False
+    )
     if not shown.returncode:
         return shown.stdout or "default"
     if "current-context must exist" not in shown.stderr:

@@ -1,68 +1,83 @@
-"""`kubectl_complete-fleettrace`, which kubectl's shell completion runs with the words so far."""
+"""`kubectl_complete-fleettrace`, which kubectl's shell completion runs with the words so far.
+
+argcomplete works out which argument is being typed. This module knows the values of each, and
+answers as kubectl expects: a line for each word, and then one that says whether to offer files.
+"""
 
 import argparse
 import contextlib
+import itertools
+import shlex
 import subprocess
 import sys
+
+from argcomplete import CompletionFinder
+from argcomplete.completers import BaseCompleter
 
 from fleettrace_cli.kubectl import flags
 
 _FILES, _NO_FILES = ":0", ":4"
-_PATHS = ("-f", "--filename", "--to", "--ui", "--kubeconfig")
+_PATHS = ("filename", "to", "ui", "kubeconfig", "values")
 _LISTS = {
-    "-n": ["get", "namespaces"],
-    "--namespace": ["get", "namespaces"],
-    "--node": ["get", "nodes"],
-    "--context": ["config", "get-contexts"],
+    "namespace": ["get", "namespaces"],
+    "node": ["get", "nodes"],
+    "context": ["config", "get-contexts"],
 }
 _PRESETS = ["system", "processes", "scheduling", "network", "disk", "apps", "requests", "profile"]
-_TRIGGERS = ["oom", "crash", "slow=", "failed", "event=", "app="]
-_WORDS = {"-p": _PRESETS, "--preset": _PRESETS, "--trigger": _TRIGGERS}
+_WORDS = {"preset": _PRESETS, "trigger": ["oom", "crash", "slow=", "failed", "event=", "app="]}
+_KINDS = [f"{it}/" for it in ("deploy", "sts", "ds", "job", "pod", "node")]
+
+
+class _Finder(CompletionFinder):
+    def quote_completions(self, completions: list[str], *_: object, **__: object) -> list[str]:
+        """kubectl's own script quotes the words for the shell."""
+        return completions
+
+
+class _Values(BaseCompleter):
+    """Offers the values of each argument that has no `choices`."""
+
+    def __init__(self, before: list[str]) -> None:
+        self.offers_files = False
+        self._before = before
+
+    def __call__(
+        self, *, prefix: str, action: argparse.Action, parser: argparse.ArgumentParser, **_: object
+    ) -> list[str]:
+        if action.dest in _LISTS:
+            return self._names(*_LISTS[action.dest])
+        if action.dest == "target":
+            kind, slash, _rest = prefix.partition("/")
+            return [f"{kind}/{it}" for it in self._names("get", kind)] if slash else _KINDS
+        if action.dest in ("session", "compare"):
+            names = [it for it in self._names("get", "tracesessions") if it.startswith(prefix)]
+            self.offers_files = not names and parser.prog.endswith(flags.TAKE_FILES)
+            return names
+        self.offers_files = action.dest in _PATHS
+        return _WORDS.get(action.dest, [])
+
+    def _names(self, *listing: str) -> list[str]:
+        known = argparse.ArgumentParser(add_help=False, exit_on_error=False, allow_abbrev=False)
+        flags.add_kubectl(known, None)
+        lacks_value = self._before[-1] in ("-n", "--namespace", "--context")
+        with contextlib.suppress(argparse.ArgumentError, OSError, subprocess.SubprocessError):
+            args, _ = known.parse_known_args(self._before[:-1] if lacks_value else self._before)
+            where = f"-n={args.namespace or ''}"
+            command = ["kubectl", *flags.for_kubectl(args), where, *listing, "-o=name"]
+            listed = subprocess.run(command, capture_output=True, timeout=5, check=True)
+            names = listed.stdout.decode(errors="replace").split()
+            return [it.rpartition("/")[2] if listing[0] == "get" else it for it in names]
+        return []
 
 
 def main() -> int:
     *before, partial = sys.argv[1:] or [""]
-    found = _candidates(before, partial)
-    for word in found or ():
-        if word.startswith(partial):
-            print(word)
-    print(_FILES if found is None else _NO_FILES)
+    values = _Values(["fleettrace", *before])
+    finder = _Finder(flags.parsers()[""], always_complete_options=False, default_completer=values)
+    line = f"{shlex.join(before)} {partial and shlex.quote(partial)}"
+    for number in itertools.count():
+        if (completed := finder.rl_complete(line, number)) is None:
+            break
+        print(partial + completed.removeprefix(line))
+    print(_FILES if values.offers_files else _NO_FILES)
     return 0
-
-
-def _candidates(before: list[str], partial: str) -> list[str] | None:
-    """Return the possible completions, or None to let the shell complete file names."""
-    command = next((it for it in before if it in flags.COMMANDS), "")
-    options = flags.parsers()[command]._option_string_actions
-    last = before[-1] if before else ""
-    if last in _PATHS:
-        return None
-    if last in _LISTS:
-        return _names(before[:-1], *_LISTS[last])
-    if last in options and options[last].nargs != 0 and last != "--compare":
-        return _WORDS.get(last) or [str(it) for it in options[last].choices or ()]
-    if partial.startswith("-"):
-        return list(options)
-    if not command:
-        return list(flags.COMMANDS)
-    if command == "record":
-        kind, slash, _ = partial.partition("/")
-        kinds = [f"{it}/" for it in ("deploy", "sts", "ds", "job", "pod", "node")]
-        return [f"{kind}/{it}" for it in _names(before, "get", kind)] if slash else kinds
-    names = [] if command == "doctor" else _names(before, "get", "tracesessions")
-    takes_files = command in ("open", "analyze")
-    return None if takes_files and not any(it.startswith(partial) for it in names) else names
-
-
-def _names(before: list[str], *listing: str) -> list[str]:
-    known = argparse.ArgumentParser(add_help=False, exit_on_error=False, allow_abbrev=False)
-    flags.add_kubectl(known, None)
-    with contextlib.suppress(argparse.ArgumentError, OSError, subprocess.SubprocessError):
-        args, _ = known.parse_known_args(before)
-        where = f"-n={args.namespace or ''}"
-        command = ["kubectl", *flags.for_kubectl(args), where, *listing, "-o=name"]
-        listed = subprocess.run(command, capture_output=True, text=True, timeout=5, check=True)
-        return [
-            it.rpartition("/")[2] if listing[0] == "get" else it for it in listed.stdout.split()
-        ]
-    return []

@@ -100,6 +100,32 @@ def fetch(
     return excerpts.Source([save(session, it, directory) for it in wanted], origin, share)
 
 
+def fetch_one_host(
+    session: Session,
+    files: list[Artifact],
+    directory: Path,
+    args: argparse.Namespace,
+    summary: Summary | None,
+) -> excerpts.Source:
+    """Where traces cannot be joined, download that of the host which `open` would start on."""
+    nodes = args.node
+    if summary and not (nodes or args.pod):
+        requests = [it for it in summary.requests if it.trace_id == args.request]
+        starts = [hop.node for it in requests for hop in it.hops]
+        starts += [it.node for it in summary.findings[max(args.finding or 1, 1) - 1 :]]
+        nodes = starts[:1]
+    hosts = _hosts_with(session, summary, nodes, args.pod)
+    wanted = [it for it in files if it.host in hosts]
+    if (args.node or args.pod) and len(wanted) != 1:
+        instead = "Name nodes or pods of one host only."
+        excerpts.require("search or join the traces of several hosts", instead)
+    file = (wanted or files)[0]
+    output.say(f"This is the trace of host {file.host}. --node or --finding picks another host's.")
+    its_nodes = summary and frozenset(it.name for it in summary.nodes if it.host == file.host)
+    share = file.size_bytes / max(sum(it.size_bytes for it in files), 1)
+    return excerpts.Source([save(session, file, directory)], None, share, its_nodes or None)
+
+
 def _hosts_with(
     session: Session, summary: Summary | None, nodes: list[str], pods: list[str]
 ) -> set[int | None]:

@@ -3,21 +3,20 @@
 import argparse
 import shlex
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from rich.console import Console
 
 from fleettrace.api import scalars
 from fleettrace.summary import Summary
+from fleettrace_cli import compiled
 from fleettrace_cli.kubectl import output
 from fleettrace_cli.kubectl.cluster import PluginError
-
-if TYPE_CHECKING:
-    from fleettrace_analysis.excerpt.writer import Excerpt
 
 MOST_EVENTS = 10_000_000
 """Trace Processor needs about 2 GB for this many scheduling events, which a browser may refuse."""
 LARGEST_FILE = 200 << 20
+ALL_TIMES = (0, 1 << 63)
 _MOST_OFFERS = 3
 
 
@@ -29,18 +28,39 @@ class Source(NamedTuple):
     """Where the whole trace starts, if these files may not show that."""
     share: float = 1
     """How much of the whole trace they are."""
+    nodes: frozenset[str] | None = None
+    """The nodes of a file that is shown without the other hosts' files."""
+
+
+class Excerpt(NamedTuple):
+    """The part of a trace that a file has."""
+
+    nodes: frozenset[str] | None
+    """None stands for all nodes."""
+    start_ns: int
+    end_ns: int
+    share: float
+    """The size of the file, as a share of the trace's."""
+
+    @property
+    def has_all_times(self) -> bool:
+        return (self.start_ns, self.end_ns) == ALL_TIMES
 
 
 def is_wanted(args: argparse.Namespace) -> bool:
     return bool(args.node or args.pod) or (args.start, args.end) != (None, None)
 
 
-def write(source: Source, to: Path, args: argparse.Namespace | None = None) -> "Excerpt":
-    """Without `args`, the files are only joined."""
-    try:
-        from fleettrace_analysis.excerpt import writer
-    except ImportError as error:
-        raise PluginError(f"this installation cannot cut a trace: {error}") from None
+def require(action: str, instead: str) -> None:
+    """Raise PluginError, before anything is downloaded, if traces cannot be cut or joined here."""
+    if why := compiled.why_missing():
+        raise PluginError(f"this installation cannot {action}: {why}. {instead}")
+
+
+def write(source: Source, to: Path, args: argparse.Namespace | None = None) -> Excerpt:
+    """Without `args`, the files are only joined. This needs the compiled analysis."""
+    from fleettrace_analysis.excerpt import writer
+
     nodes, pods = (args.node, args.pod) if args else ((), ())
     times = (args.start, args.end) if args else (None, None)
     try:
@@ -51,7 +71,7 @@ def write(source: Source, to: Path, args: argparse.Namespace | None = None) -> "
     except OSError as error:
         raise PluginError(f"cannot write the excerpt: {error.strerror or error}") from None
     output.say(excerpt.description)
-    return excerpt._replace(share=excerpt.share * source.share)
+    return Excerpt(excerpt.nodes, excerpt.start_ns, excerpt.end_ns, excerpt.share * source.share)
 
 
 def advice_if_too_large(size: int, summary: Summary | None, share: float) -> str | None:
@@ -67,7 +87,9 @@ def advice_if_too_large(size: int, summary: Summary | None, share: float) -> str
         amount = f"about {events / 1e6:,.0f} million scheduling events"
     lines = [f"This trace, with {amount}, is probably too large for the Perfetto UI."]
     offers = _offers(summary) if summary else []
-    if offers:
+    if why := compiled.why_missing():
+        lines.append(f"A part of it could be cut out with --node or --start, but {why}.")
+    elif offers:
         lines += ["To open only the part of a finding, run this command with these flags:", *offers]
     else:
         lines.append("To open only a part, choose it with --node or --pod, and --start and --end.")

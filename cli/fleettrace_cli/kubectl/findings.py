@@ -11,6 +11,7 @@ from pathlib import Path
 from fleettrace.api.status import AnalysisState, Artifact, Status, snapshots_in
 from fleettrace.report import Report
 from fleettrace.summary import Summary
+from fleettrace_cli import compiled
 from fleettrace_cli.analyze import files, output, text
 from fleettrace_cli.kubectl import download
 from fleettrace_cli.kubectl.cluster import Cluster, PluginError
@@ -42,10 +43,15 @@ def analyze(
         def load(name: str, snapshot: int | None) -> tuple[Summary, list[str]]:
             """Return a summary, and the command that opens its trace."""
             if isinstance(found := find(name, snapshot), Path):
-                return files.summary_of(found, args.request), files.open_command(found)
+                return files.summary_of(found, args.request), [
+                    "kubectl",
+                    *files.open_command(found),
+                ]
             return summary_of(*found, request=args.request), open_command(*found)
 
         if args.output == "pprof":
+            if why := compiled.why_missing():
+                raise PluginError(f"-o pprof: {why}. `-o html` has the flame graphs.")
             if not isinstance(trace := find(args.session, args.snapshot), Path):
                 directory = stack.enter_context(tempfile.TemporaryDirectory(prefix="fleettrace-"))
                 trace = download.as_one_file(*trace, Path(directory))
@@ -79,6 +85,12 @@ def summary_of(
         follow(session, "", lambda it: not _is_running(it, trace))
     if not trace[0].host:
         return _of_file(session, trace[0], downloaded, request)
+    if (why := compiled.why_missing()) and (stored := stored_summary(session, trace)):
+        if request and stored.span_count:
+            if all(it.trace_id != request for it in stored.requests):
+                raise PluginError(f"--request: no summary has it, so it takes a search, and {why}")
+            output.say("warning: the hosts' traces cannot be joined here, so hops may be missing")
+        return stored
     by_host = {it.host or 0: _of_file(session, it) for it in trace}
     merged = _merged(by_host, download.missing_hosts(session, trace))
     with_spans = [it for it in trace if by_host[it.host or 0].span_count]
@@ -100,10 +112,8 @@ def stored_summary(session: Session, trace: list[Artifact]) -> Summary | None:
 
 
 def _merged(by_host: dict[int, Summary], missing: dict[int, str]) -> Summary:
-    try:
-        from fleettrace_analysis.merge import merge
-    except ImportError as error:
-        raise PluginError(f"this installation cannot merge summaries: {error}") from None
+    from fleettrace_analysis.merge import merge
+
     return merge(by_host, missing)
 
 
@@ -142,8 +152,9 @@ def print_after_recording(session: Session, trace: list[Artifact], path: Path | 
         else:
             why = analysis.message if analysis else "no summary is stored"
             output.say(f"Findings: {why}")
+            where = "with the compiled `fleettrace` package" if compiled.why_missing() else "here"
             output.say(
-                f"To analyse the trace here: kubectl fleettrace analyze {path or session.name}"
+                f"To analyse the trace {where}: kubectl fleettrace analyze {path or session.name}"
             )
     except (PluginError, files.AnalyzeError) as error:
         output.say(f"warning: cannot get the findings: {error}")

@@ -1,4 +1,4 @@
-"""The plugin's commands and flags."""
+"""The plugin's commands and flags. This module imports little, so that --help is quick."""
 
 import argparse
 import contextlib
@@ -9,19 +9,21 @@ from pathlib import Path
 from typing import NoReturn
 
 from fleettrace import __version__
-from fleettrace.api import scalars
 
 COMMANDS = {
     "record": "record a trace, and download it",
     "attach": "wait for an existing session to finish, and download its trace",
     "stop": "finish a session now, and keep its trace",
     "snapshot": "store what a Ring session holds now as a snapshot, and download it",
+    "list": "list the sessions, each with its first finding",
     "status": "show a session's state and findings, and each node's bytes, loss and clock error",
     "analyze": "say what was slow in a trace, why, and what to change",
     "get": "download a trace, and verify its checksum",
     "open": "show a trace in the Perfetto UI, at its first finding",
+    "install": "install fleettrace in the cluster, or upgrade it, and then check it",
     "doctor": "check the installation, and say how to fix any problem",
 }
+TAKE_FILES = ("open", "analyze")
 FOR_KUBECTL = {
     "--context": "the kubeconfig's context to use",
     "--kubeconfig": "the kubeconfig file to use",
@@ -38,8 +40,20 @@ FOR_KUBECTL = {
     "--tls-server-name": "the name that the API server's certificate must have",
     "--insecure-skip-tls-verify": "do not verify the API server's certificate",
 }
+FOR_HELM = {
+    "--values": ("FILE", "a YAML file with values of the chart; - for standard input"),
+    "--set": ("KEY=VALUE", "set a value of the chart"),
+    "--set-string": ("KEY=VALUE", "set a value to a string"),
+    "--set-json": ("KEY=JSON", "set a value to JSON"),
+    "--set-file": ("KEY=FILE", "set a value to the text of a file"),
+}
 
+_IMAGE = re.compile(
+    r"((?:[\w.-]+(?::\d+)?/)?[a-z0-9][a-z0-9._/-]*)(?::(\w[\w.-]{0,127}))?(@sha256:[0-9a-f]{64})?",
+    re.ASCII,
+)
 _EXAMPLES = """examples:
+  kubectl fleettrace install --image REGISTRY/fleettrace:TAG
   kubectl fleettrace record -d 10s                          # every node
   kubectl fleettrace record deploy/checkout -p scheduling   # CPU scheduling on these pods' nodes
   kubectl fleettrace record -l app=db --trigger oom --detach --name db
@@ -75,23 +89,34 @@ def parsers() -> dict[str, argparse.ArgumentParser]:
         )
         if name == "record":
             _add_record(flags)
+        elif name == "list":
+            _add_list(flags)
+        elif name == "install":
+            _add_install(flags)
         elif name != "doctor":
-            takes_files = name in ("open", "analyze")
-            what = "the TraceSession's name" + (", or a trace file" if takes_files else "")
+            what = "the TraceSession's name" + (", or a trace file" if name in TAKE_FILES else "")
             flags.add_argument("session", metavar="NAME", help=what)
         _add_shared(name, flags)
-        add_kubectl(flags, argparse.SUPPRESS)
+        add_kubectl(flags, argparse.SUPPRESS, name)
     return found
 
 
+def destination(flag: str) -> str:
+    """Return the name under which argparse stores a long flag's value."""
+    return flag[2:].replace("-", "_")
+
+
 def for_kubectl(args: argparse.Namespace) -> list[str]:
-    given = {flag: getattr(args, flag[2:].replace("-", "_")) for flag in FOR_KUBECTL}
+    given = {flag: getattr(args, destination(flag)) for flag in FOR_KUBECTL}
     return [f"{flag}={value}" for flag, values in given.items() for value in values or ()]
 
 
-def add_kubectl(flags: argparse.ArgumentParser, default: str | None) -> None:
+def add_kubectl(flags: argparse.ArgumentParser, default: str | None, command: str = "") -> None:
     group = flags.add_argument_group("options that work as in kubectl")
-    group.add_argument("-n", "--namespace", default=default, help="the session's namespace")
+    namespace = "the session's namespace"
+    if command == "install":
+        namespace = "the release's namespace (default: where it is installed, or fleettrace)"
+    group.add_argument("-n", "--namespace", default=default, help=namespace)
     for flag, summary in FOR_KUBECTL.items():
         if flag == "--insecure-skip-tls-verify":
             group.add_argument(
@@ -159,6 +184,47 @@ def _add_record(flags: argparse.ArgumentParser) -> None:
 
 def _host_count(text: str) -> int | str:
     return int(text) if text.isascii() and text.isdigit() else text.capitalize()
+
+
+def _add_list(flags: argparse.ArgumentParser) -> None:
+    add = flags.add_argument
+    add("-A", "--all-namespaces", action="store_true", help="list the sessions of every namespace")
+    add("-l", "--selector", metavar="LABELS", help="list only the sessions with these labels")
+
+
+def _add_install(flags: argparse.ArgumentParser) -> None:
+    add = flags.add_argument
+    image = "the image that `make image` built; required unless this version is installed already"
+    add("--image", metavar="REPOSITORY:TAG", type=_image, help=image)
+    release = "the Helm release's name (default: the one that is installed, or fleettrace)"
+    add("--release", metavar="NAME", help=release)
+    timeout = "the longest to wait for the pods, before they are checked anyway (default: 5m)"
+    add("--timeout", metavar="DURATION", type=_duration, default=300.0, help=timeout)
+    add = flags.add_argument_group("options that work as in helm").add_argument
+    for flag, (value, summary) in FOR_HELM.items():
+        names = ["-f", flag] if flag == "--values" else [flag]
+        add(*names, metavar=value, action="append", default=[], help=summary)
+    add("--reset-values", action="store_true", help="forget the values of earlier installations")
+    conflicts = "with Helm 4, overwrite the fields that something else has changed"
+    add("--force-conflicts", action="store_true", help=conflicts)
+
+
+def _image(text: str) -> tuple[str, str]:
+    """Return the chart's image.repository and image.tag. With a digest, the tag has no effect."""
+    if not (found := _IMAGE.fullmatch(text)):
+        raise argparse.ArgumentTypeError(
+            f"must be an image such as registry.example.com/fleettrace:{__version__}, not {text!r}"
+        )
+    return found[1], (found[2] or __version__) + (found[3] or "")
+
+
+def _duration(text: str) -> float:
+    from fleettrace.api import scalars  # It loads pydantic.
+
+    try:
+        return scalars.seconds("0s" if text == "0" else text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
 
 
 def _add_analyze(flags: argparse.ArgumentParser) -> None:
@@ -271,9 +337,9 @@ def _names(text: str) -> list[str]:
 
 
 def _time(text: str) -> float | datetime:
-    with contextlib.suppress(ValueError):
-        return scalars.seconds("0s" if text == "0" else text)
-    with contextlib.suppress(ValueError, OverflowError):
+    with contextlib.suppress(argparse.ArgumentTypeError):
+        return _duration(text)
+    with contextlib.suppress(ValueError, OverflowError, OSError):
         if ":" in text:
             return datetime.fromisoformat(text).astimezone()
     raise argparse.ArgumentTypeError(

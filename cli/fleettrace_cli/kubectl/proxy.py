@@ -2,18 +2,25 @@
 
 A login plugin that kubectl starts may ask for a password or show a link. So the proxy shares this
 process's terminal, and all that it prints is passed on, except for its own log.
+
+The proxy acts with the user's credentials, so no other user may reach it. It listens on a UNIX
+socket in a private directory. Python has no such sockets on Windows, so there it listens on a
+loopback port, and serves only below a random path.
 """
 
 import contextlib
 import os
 import re
-import signal
+import secrets
+import socket
 import subprocess
 import sys
-import termios
+import tempfile
 import threading
 from collections.abc import Iterator
 from pathlib import Path
+
+import psutil
 
 from fleettrace_cli import subprocesses
 
@@ -22,14 +29,21 @@ _LOG_DELAY = 0.5
 
 
 class Proxy:
-    def __init__(self, flags: list[str], socket_path: Path) -> None:
-        self.socket_path = socket_path
+    def __init__(self, flags: list[str], directory: Path) -> None:
+        self._socket_path = directory / "socket"
+        self._port = 0
+        self.prefix = ""
+        """What the path of each request must begin with."""
+        listening = [f"--unix-socket={self._socket_path}"]
+        if sys.platform == "win32":
+            self.prefix = f"/{secrets.token_hex(16)}"
+            listening = ["--address=127.0.0.1", "--port=0", f"--api-prefix={self.prefix}/"]
         self._last_error = ""
         self._logged = threading.Event()
         # Without --append-server-path it drops the path of a server behind Rancher or Teleport.
         command = ["kubectl", *flags, "proxy", "--append-server-path"]
         self._process = subprocesses.start_in_foreground(
-            [*command, f"--unix-socket={socket_path}"],
+            [*command, *listening],
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,
         )
@@ -37,7 +51,21 @@ class Proxy:
 
     def wait_until_serving(self) -> bool:
         """Wait until the proxy is serving. Returns False if it has exited instead."""
-        return bool(self._process.stdout and self._process.stdout.readline())
+        assert self._process.stdout
+        line = self._process.stdout.readline()
+        if port := re.search(rb" 127\.0\.0\.1:(\d+)", line):
+            self._port = int(port[1])
+        return bool(line)
+
+    def connect(self, timeout: float | None) -> socket.socket:
+        if sys.platform == "win32":
+            return socket.create_connection(("127.0.0.1", self._port), timeout)
+        with contextlib.ExitStack() as unless_connected:
+            sock = unless_connected.enter_context(socket.socket(socket.AF_UNIX))
+            sock.settimeout(timeout)
+            sock.connect(str(self._socket_path))
+            unless_connected.pop_all()
+        return sock
 
     def last_error(self) -> str:
         """Return the last error in the proxy's log. Its HTTP answer is only an empty 500."""
@@ -47,9 +75,13 @@ class Proxy:
 
     def end(self) -> None:
         """Kill the proxy and any login plugin, which would otherwise keep reading the terminal."""
-        for pid in _process_tree(self._process.pid):
-            with contextlib.suppress(ProcessLookupError):
-                os.kill(pid, signal.SIGKILL)
+        children = []
+        with contextlib.suppress(psutil.Error):
+            children = psutil.Process(self._process.pid).children(recursive=True)
+        self._process.kill()
+        for child in children:
+            with contextlib.suppress(psutil.Error):
+                child.kill()
         self._process.wait()
 
     def _forward_prompts(self) -> None:
@@ -63,29 +95,26 @@ class Proxy:
 
 
 @contextlib.contextmanager
-def running(flags: list[str], socket_path: Path) -> Iterator[Proxy]:
-    with _terminal_restored():
-        proxy = Proxy(flags, socket_path)
+def running(flags: list[str]) -> Iterator[Proxy]:
+    with (
+        tempfile.TemporaryDirectory(prefix="fleettrace-", dir=subprocesses.socket_parent()) as name,
+        _terminal_restored(),
+    ):
+        proxy = Proxy(flags, Path(name))
         try:
             yield proxy
         finally:
             proxy.end()
 
 
-def _process_tree(pid: int) -> list[int]:
-    """Return the pids of the process and its descendants."""
-    found = [pid]
-    for listing in Path(f"/proc/{pid}/task").glob("*/children"):
-        with contextlib.suppress(OSError):
-            found += [
-                it for child in listing.read_text().split() for it in _process_tree(int(child))
-            ]
-    return found
-
-
 @contextlib.contextmanager
 def _terminal_restored() -> Iterator[None]:
     """Restore the terminal afterwards, since an interrupted password prompt leaves echo off."""
+    if sys.platform == "win32":
+        yield
+        return
+    import termios
+
     before = termios.tcgetattr(0) if sys.stdin and sys.stdin.isatty() else None
     try:
         yield

@@ -20,6 +20,8 @@ from fleettrace.api.status import Artifact, Status
 from fleettrace.report import Report
 from fleettrace_cli.kubectl.cluster import Cluster, Json, PluginError
 
+NOT_INSTALLED = "fleettrace is not installed; see `kubectl fleettrace doctor`"
+
 _RETRY_TIMEOUT = 30.0
 """For how many seconds a temporary failure, such as a restart of the operator, is retried."""
 
@@ -58,9 +60,7 @@ class Session:
             return cls(cluster, cluster.request("POST", collection(cluster) + query, manifest))
         except PluginError as error:
             if error.code == 404 and "namespaces" not in str(error):
-                raise PluginError(
-                    "fleettrace is not installed; see `kubectl fleettrace doctor`"
-                ) from None
+                raise PluginError(NOT_INSTALLED) from None
             if error.code == HTTPStatus.CONFLICT:
                 cure = "choose another name, or delete that session with `kubectl delete ts`"
                 raise PluginError(f"{error}; {cure}", error.code) from None

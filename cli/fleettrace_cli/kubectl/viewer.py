@@ -7,6 +7,7 @@ import importlib.util
 import json
 import secrets
 import shutil
+import sys
 import tempfile
 import threading
 import webbrowser
@@ -15,16 +16,14 @@ from functools import partial
 from http import HTTPStatus
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
-from typing import TYPE_CHECKING
 from urllib.parse import quote, urlencode
 
 from fleettrace.summary import Finding, Summary
+from fleettrace_cli import compiled
 from fleettrace_cli.analyze import files
 from fleettrace_cli.kubectl import deep_link, excerpts, output
 from fleettrace_cli.kubectl.cluster import PluginError
-
-if TYPE_CHECKING:
-    from fleettrace_analysis.excerpt.writer import Excerpt
+from fleettrace_cli.kubectl.excerpts import ALL_TIMES, Excerpt
 
 _PUBLIC_UI = "https://ui.perfetto.dev"
 _PUBLIC_PORT = 9001
@@ -32,6 +31,13 @@ _PUBLIC_PORT = 9001
 _SERVING_TIMEOUT = 3600
 _SCRIPT = "node_names.js"
 _PINNED = "pinned at the top. W and S zoom, and A and D pan."
+_CONTENT_TYPES = {".js": "text/javascript", ".css": "text/css", ".wasm": "application/wasm"}
+"""Python would take these from the Windows registry, where they are often wrong."""
+
+
+class _Server(ThreadingHTTPServer):
+    # On Windows, this setting would let the server take a port that another one is serving.
+    allow_reuse_address = sys.platform != "win32"
 
 
 def installed_ui() -> Path | None:
@@ -65,8 +71,14 @@ def show(source: excerpts.Source, summary: Summary | None, args: argparse.Namesp
     `args` has the flags of `flags.add_open`.
     """
     trace, *others = source.files
-    if not (others or excerpts.is_wanted(args)):
+    if not (others or source.nodes or excerpts.is_wanted(args)):
         _serve(trace, summary, None, args)
+        return
+    if why := compiled.why_missing():
+        if excerpts.is_wanted(args):
+            output.say(f"warning: the file is shown whole, and is not cut: {why}")
+        nodes = frozenset(args.node) if args.node and not args.pod else source.nodes
+        _serve(trace, summary, Excerpt(nodes, *ALL_TIMES, source.share), args)
         return
     with tempfile.TemporaryDirectory(prefix="fleettrace-") as directory:
         part = Path(directory, f"{trace.stem[:200]}-excerpt.pftrace")
@@ -74,13 +86,13 @@ def show(source: excerpts.Source, summary: Summary | None, args: argparse.Namesp
 
 
 def _serve(
-    trace: Path, summary: Summary | None, excerpt: "Excerpt | None", args: argparse.Namespace
+    trace: Path, summary: Summary | None, excerpt: Excerpt | None, args: argparse.Namespace
 ) -> None:
     ui = args.ui or (None if args.public_ui else installed_ui())
     if ui and not (ui / "index.html").is_file():
         raise PluginError(f"--ui: {ui} has no index.html")
     parameters, description = _start(summary, excerpt, args)
-    if excerpt:
+    if excerpt and not excerpt.has_all_times:
         parameters |= deep_link.within(parameters, excerpt.start_ns, excerpt.end_ns)
     too_large = excerpts.advice_if_too_large(
         trace.stat().st_size, summary, excerpt.share if excerpt else 1
@@ -90,6 +102,8 @@ def _serve(
     additions = _naming_nodes(ui, summary, secret) if ui and summary else {}
 
     class Handler(SimpleHTTPRequestHandler):
+        extensions_map = _CONTENT_TYPES
+
         def do_GET(self) -> None:
             # Refuse DNS rebinding: such a request has another site's name in its Host header.
             if self.headers["Host"] != address:
@@ -132,7 +146,7 @@ def _serve(
 
     port = (0 if ui else _PUBLIC_PORT) if args.port is None else args.port
     try:
-        server = ThreadingHTTPServer(("127.0.0.1", port), partial(Handler, directory=ui))
+        server = _Server(("127.0.0.1", port), partial(Handler, directory=ui))
     except (OSError, OverflowError) as error:
         raise PluginError(
             f"cannot serve on port {port}: {error}; is a trace open already?"
@@ -161,7 +175,7 @@ def _serve(
 
 
 def _start(
-    summary: Summary | None, excerpt: "Excerpt | None", args: argparse.Namespace
+    summary: Summary | None, excerpt: Excerpt | None, args: argparse.Namespace
 ) -> tuple[dict[str, str], str]:
     """Return the URL parameters that say where the UI starts, and the words that tell the user."""
     if args.request:
@@ -187,7 +201,7 @@ def _start(
     )
 
 
-def _chosen(summary: Summary | None, excerpt: "Excerpt | None", finding: int | None) -> int | None:
+def _chosen(summary: Summary | None, excerpt: Excerpt | None, finding: int | None) -> int | None:
     """Findings keep the numbers that they have in the whole trace."""
     found = summary.findings if summary else []
     count = len(found)
@@ -200,18 +214,18 @@ def _chosen(summary: Summary | None, excerpt: "Excerpt | None", finding: int | N
         raise PluginError(f"--finding: this trace has {has}")
     if not _shows(excerpt, it := found[finding - 1]):
         where = f"on {it.node}"
-        if it.worst and _has(excerpt, it.node, 0, 1 << 63):
+        if it.worst and _has(excerpt, it.node, *ALL_TIMES):
             where = f"worst {it.worst.offset_seconds:.1f} s into the trace"
         raise PluginError(f"--finding: it is {where}, which this part does not have")
     return finding
 
 
-def _shows(excerpt: "Excerpt | None", finding: Finding) -> bool:
+def _shows(excerpt: Excerpt | None, finding: Finding) -> bool:
     worst = finding.worst
-    return _has(excerpt, finding.node, *((worst.start_ns, worst.end_ns) if worst else (0, 1 << 63)))
+    return _has(excerpt, finding.node, *((worst.start_ns, worst.end_ns) if worst else ALL_TIMES))
 
 
-def _has(excerpt: "Excerpt | None", node: str | None, start: int, end: int) -> bool:
+def _has(excerpt: Excerpt | None, node: str | None, start: int, end: int) -> bool:
     if not excerpt:
         return True
     has_node = excerpt.nodes is None or node in excerpt.nodes

@@ -135,5 +135,5 @@ class TrackEvents(DataSource):
 
 def _values(serialized: bytes, number: int, kind: type) -> list[Any]:
     """Return the values of a message's field. Loading Perfetto's messages would take 10 MiB."""
-    found = UnknownFieldSet(Empty.FromString(serialized))
+    found: Any = UnknownFieldSet(Empty.FromString(serialized))
     return [it.data for it in found if it.field_number == number and isinstance(it.data, kind)]

@@ -1,0 +1,99 @@
+"""Finds the release, prepares its namespace and the CRD, and has helm apply the chart.
+
+Each step can be repeated, so the same command installs, upgrades, and finishes a failed attempt.
+"""
+
+import argparse
+import json
+from http import HTTPStatus
+from typing import NamedTuple
+from urllib.parse import quote
+
+import yaml
+
+from fleettrace_cli.kubectl import output
+from fleettrace_cli.kubectl.cluster import Cluster, Json, PluginError
+from fleettrace_cli.kubectl.install.helm import CHART, Helm, version_numbers
+
+_DEFAULT = "fleettrace"
+_INSTANCE = "app.kubernetes.io/instance"
+_OPERATORS = "app.kubernetes.io/name=fleettrace,app.kubernetes.io/component=operator"
+_POD_SECURITY = "pod-security.kubernetes.io/enforce"
+_CRDS = "/apis/apiextensions.k8s.io/v1/customresourcedefinitions"
+
+
+class Release(NamedTuple):
+    name: str
+    namespace: str
+
+
+def find_release(cluster: Cluster, args: argparse.Namespace) -> Release:
+    """Return the release that the cluster has, or else the one that the flags name."""
+    operators = cluster.get(f"/apis/apps/v1/deployments?labelSelector={quote(_OPERATORS)}")["items"]
+    metadata = [it["metadata"] for it in operators]
+    installed = [Release(it["labels"][_INSTANCE], it["namespace"]) for it in metadata]
+    for it in installed:
+        if args.release in (None, it.name) and args.namespace in (None, it.namespace):
+            return it
+    if installed:
+        flag = "--namespace" if args.release in (None, installed[0].name) else "--release"
+        raise PluginError(
+            f"{flag}: a cluster can have only one fleettrace, and this one has the release "
+            f"{installed[0].name} in {installed[0].namespace}; leave the flag out to upgrade that"
+        )
+    return Release(args.release or _DEFAULT, args.namespace or _DEFAULT)
+
+
+def apply(cluster: Cluster, helm: Helm, release: Release, args: argparse.Namespace) -> Json:
+    """Install or upgrade the release, and return the values that its user has set."""
+    version = yaml.safe_load((CHART / "Chart.yaml").read_bytes())["version"]
+    installed = helm.chart_version(*release)
+    if installed and version_numbers(installed) > version_numbers(version):
+        raise PluginError(
+            f"the cluster has version {installed}, and this plugin's chart is {version}; "
+            "upgrade the plugin"
+        )
+    if not args.image and (installed != version or args.reset_values):
+        raise PluginError(f"--image: name the image of version {version}, as REPOSITORY:TAG")
+    _prepare_namespace(cluster, release.namespace)
+    _apply_crds(cluster)
+    applied = helm.apply(*release)
+    done = f"upgraded to revision {applied['version']}" if installed else "installed"
+    output.say(f"release {release.name} {done} in the namespace {release.namespace}")
+    return applied.get("config") or {}
+
+
+def _prepare_namespace(cluster: Cluster, name: str) -> None:
+    """The agents need hostPID and hostPath volumes, which only the level `privileged` allows."""
+    path = f"/api/v1/namespaces/{quote(name, safe='')}"
+    metadata = {"name": name, "labels": {_POD_SECURITY: "privileged"}}
+    try:
+        level = cluster.get(path)["metadata"].get("labels", {}).get(_POD_SECURITY)
+    except PluginError as error:
+        if error.code != HTTPStatus.NOT_FOUND:
+            raise
+        body = {"apiVersion": "v1", "kind": "Namespace", "metadata": metadata}
+        cluster.request("POST", "/api/v1/namespaces", body)
+        output.say(f"namespace/{name} created, with {_POD_SECURITY}=privileged")
+        return
+    if level is None:
+        cluster.request("PATCH", path, {"metadata": metadata})
+        output.say(f"namespace/{name} labeled {_POD_SECURITY}=privileged")
+    elif level != "privileged":
+        raise PluginError(
+            f"--namespace: {name} enforces the Pod Security level {level}, which refuses the "
+            f"agents; choose another, or run `kubectl label --overwrite namespace {name} "
+            f"{_POD_SECURITY}=privileged`"
+        )
+
+
+def _apply_crds(cluster: Cluster) -> None:
+    """Helm installs a CRD once and never upgrades it, so this applies it on the server's side."""
+    for file in sorted((CHART / "crds").glob("*.yaml")):
+        body = yaml.safe_load(file.read_bytes())
+        name = body["metadata"]["name"]
+        path = f"{_CRDS}/{name}?fieldManager=kubectl&force=true"
+        headers = {"Content-Type": "application/apply-patch+yaml"}
+        with cluster.opened("PATCH", path, headers, body) as answer:
+            json.load(answer)
+        output.say(f"customresourcedefinition/{name} applied")
