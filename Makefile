@@ -8,11 +8,32 @@ COMPILED := $(shell find lib agents analysis -name '_[a-z]*.py' -o -name '*.pxd'
 # The tests start hundreds of daemons, and each would otherwise compile its modules again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-sdk test-faults test-outside test-runtimes test-python bench fuzz lint format generate constraints
+.PHONY: demo dist image test test-slow test-sdk test-faults test-outside test-runtimes test-python bench fuzz lint format generate constraints
 .PHONY: cluster cluster-down e2e e2e-slow e2e-platforms e2e-vm e2e-otel e2e-upgrade soak
 
 demo: .venv/.product
 	$(BIN)/python examples/demo.py -o traces
+
+# The three wheels, the source distribution and the packaged chart.
+HELM ?= helm
+DIST ?= dist
+dist: | $(UV)
+	@command -v $(HELM) >/dev/null || { echo "make dist needs helm on PATH, or HELM=PATH" >&2; exit 1; }
+	$(UV) build --quiet --python $(BIN)/python --out-dir $(DIST) .
+	$(UV) build --quiet --python $(BIN)/python --out-dir $(DIST) --wheel packaging/plugin
+	$(UV) build --quiet --python $(BIN)/python --out-dir $(DIST) --wheel packaging/sdk
+	$(HELM) package helm --destination $(DIST)
+
+# The main image and the profiler's, which gets the name that the chart expects.
+# Without the variable, buildah would keep no layers and build the main image twice.
+IMAGE ?= fleettrace
+TAG ?= $(shell sed -n 's/^appVersion: //p' helm/Chart.yaml)
+BUILDER ?= $(shell for it in docker podman buildah; do $$it info >/dev/null 2>&1 && echo $$it && break; done)
+image: export BUILDAH_LAYERS = true
+image:
+	@test -n "$(BUILDER)" || { echo "make image needs docker with a running engine, podman or buildah" >&2; exit 1; }
+	$(BUILDER) build $(IMAGE_FLAGS) --tag $(IMAGE):$(TAG) .
+	$(BUILDER) build $(IMAGE_FLAGS) --tag $(IMAGE)-profiler:$(TAG) --target profiler .
 
 test: .venv/.test
 	$(BIN)/pytest $(ARGS)
@@ -41,7 +62,7 @@ build/debian/python: | $(UV)
 	PATH="$(CURDIR)/$(BIN):$$PATH" tools/debian_python.sh $(@D)
 
 # Installs from the wheel and from git, tries each kind of store, and drives Chromium.
-test-outside: .venv/.test
+test-outside: .venv/.test .venv/.lint
 	$(BIN)/pytest -m outside $(ARGS)
 
 # Cut links, full disks and killed processes. It needs root and nftables.
@@ -50,7 +71,7 @@ test-faults: .venv/.test
 
 # It needs root, and PERFETTO_BIN for the stock daemons that it compares with.
 # The last three use the local cluster, and remove it.
-BENCHMARKS ?= sdk ftrace session throughput memory node large_node crowded presets links analysis spans profiles latency fleet
+BENCHMARKS ?= startup sdk ftrace session throughput memory node large_node crowded presets links analysis spans profiles latency fleet
 ON_A_CLUSTER := profiles latency fleet
 bench: .venv/.test .venv/.cluster
 	set -e; for it in $(filter-out $(ON_A_CLUSTER),$(BENCHMARKS)); do $(BIN)/python -m benchmarks.$$it; done
