@@ -42,7 +42,9 @@ limits:
   # used only if all of its data sources are allowed.
   dataSources: []
   maxDuration: 1h
-  maxFlightRecording: 24h  # Replaces maxDuration for a session that has triggers.
+  # Replaces maxDuration for a session that has triggers. With unlimited, such a session runs until
+  # it is stopped, and its triggers' maxCount is a daily limit.
+  maxFlightRecording: 24h
   maxHosts: 16  # The most host pods of one session.
   # These two limit the sum over a session's hosts.
   maxBufferSize: 2Gi
@@ -58,6 +60,7 @@ timeouts:
   linkGrace: 30s  # For a node that is disconnected when the session ends to reconnect.
   diskFull: 10m  # For a host's full disk to have room again.
   hostLost: 30s  # For a host's lost node to return. Then the uploaded parts become the trace.
+  hostRenewal: 24h  # For a session that runs until it is stopped, before its host is replaced.
   upload: 24h  # For the upload to succeed, including retries. The host pod stays until then.
   analysis: 5m  # For the analysis of a stored trace. With 0s, hosts store no summary.json.
   # For OpenTelemetry spans, at a session's end and at each snapshot. An SDK holds a span for up to
@@ -70,7 +73,7 @@ tls:
   # has no authentication.
   enabled: true
   # The lifetime of the agents' certificate, which is renewed halfway through. Keep it longer than
-  # the longest session.
+  # the longest session, or than timeouts.hostRenewal for those that run until they are stopped.
   certificateLifetime: 720h
 
 logFormat: json  # Or text.

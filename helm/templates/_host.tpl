@@ -8,6 +8,7 @@ metadata:
   labels:
     app.kubernetes.io/component: host
   # Moving a host ends its recording, so autoscalers are asked not to. A drain still evicts it.
+  # The operator lifts this for a flight recorder, which gets a new host.
   annotations:
     karpenter.sh/do-not-disrupt: "true"
     cluster-autoscaler.kubernetes.io/safe-to-evict: "false"

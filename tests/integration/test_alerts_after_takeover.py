@@ -3,7 +3,6 @@
 import pytest
 
 from fleettrace.plan.job import Webhook
-from fleettrace_operator.kube import lease
 from tests.integration.test_several_hosts import SPANS
 from tests.integration.test_takeover import kubelet  # noqa: F401 - a fixture
 from tests.operator.conftest import cluster, running_operator  # noqa: F401 - a fixture
@@ -15,13 +14,9 @@ pytestmark = pytest.mark.slow
 TRIGGER = {"name": "slow", "type": "Alert", "alert": {}, "delay": "0s", "cooldown": "0s"}
 
 
-@pytest.fixture(autouse=True)
-def long_lease(monkeypatch):
-    """Starting the nodes blocks the operator, on a busy machine for longer than its Lease."""
-    monkeypatch.setattr(lease, "_RENEWAL_TIME", 60.0)
-
-
-@pytest.mark.parametrize(("hosts", "fault", "next_snapshot"), [(1, "evict", 3), (2, "lose", 2)])
+@pytest.mark.parametrize(
+    ("hosts", "fault", "next_snapshot"), [(1, "evict", 3), (2, "lose", 2), (2, "evict", 3)]
+)
 async def test_a_new_host_fires_for_a_new_alert_and_not_for_a_repeat(
     hosts,
     fault,

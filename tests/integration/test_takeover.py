@@ -4,14 +4,18 @@ import asyncio
 import base64
 import contextlib
 import json
+import os
+import signal
 import sys
 from collections import defaultdict
 from datetime import timedelta
+from pathlib import Path
 
 import pytest
 
 from fleettrace.api.base import PLURAL
 from fleettrace.plan.job import Job
+from fleettrace_operator.kube import lease
 from fleettrace_operator.session import takeover
 from fleettrace_operator.state import pods
 from tests.cli.plugin import plugin  # noqa: F401 - a fixture
@@ -25,6 +29,12 @@ from tests.support.daemons import FLEETTRACE, ahead, free_port
 pytestmark = pytest.mark.slow
 
 SLOW = {"name": "slow", "delay": "0s", "cooldown": "0s", "maxCount": 2}
+
+
+def _terminate(process):
+    """`unshare` does not pass the signal on to the host, which is its child."""
+    children = Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text().split()
+    os.kill(int(children[0]) if process.args[0] == "unshare" else process.pid, signal.SIGTERM)
 
 
 class Kubelet:
@@ -52,16 +62,16 @@ class Kubelet:
                     self.cluster.api.running_pods.remove(name)
                     del self._running[name]
                 elif name not in present:
-                    self._running.pop(name).terminate()
+                    _terminate(self._running.pop(name))
                 elif "deletionTimestamp" in present[name]["metadata"] and name not in signalled:
                     signalled.add(name)
-                    process.terminate()
+                    _terminate(process)
             for name in present.keys() - self._running.keys():
                 if "deletionTimestamp" in present[name]["metadata"]:
                     self.cluster.api.delete("pods", self._pod(name))
 
     def evict(self, name):
-        self._running[name].terminate()
+        _terminate(self._running[name])
 
     def lose(self, name):
         self._running.pop(name).kill()
@@ -127,6 +137,8 @@ class Kubelet:
 @pytest.fixture
 async def kubelet(cluster, daemons, tmp_path, monkeypatch):  # noqa: F811
     monkeypatch.setattr(takeover, "_SHORTEST_LIFE", timedelta(seconds=1))
+    # Starting the nodes blocks the operator, on a busy machine for longer than its Lease.
+    monkeypatch.setattr(lease, "_RENEWAL_TIME", 60.0)
     made = Kubelet(cluster, daemons, tmp_path)
     running = asyncio.create_task(made.run())
     yield made

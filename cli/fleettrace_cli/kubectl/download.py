@@ -10,7 +10,7 @@ from pathlib import Path
 from rich.console import Console
 
 from fleettrace.api import scalars
-from fleettrace.api.status import Artifact, snapshots_in
+from fleettrace.api.status import HANDOVER, Artifact
 from fleettrace.summary import Summary
 from fleettrace_cli.kubectl import excerpts, output
 from fleettrace_cli.kubectl.cluster import PluginError
@@ -23,20 +23,24 @@ def choose(session: Session, snapshot: int | None) -> list[Artifact]:
     That is one file or, if the session has several hosts, one for each.
     """
     status = session.status
-    snapshots = snapshots_in(status.artifacts)
+    snapshots = status.numbered_snapshots()
     main = [it for it in status.artifacts if not it.trigger]
-    if snapshot is not None and not 1 <= snapshot <= len(snapshots):
-        raise PluginError(f"--snapshot: {session} has {len(snapshots)}, counted from 1")
+    if snapshot is not None and snapshot not in snapshots:
+        oldest, newest = min(snapshots, default=1), max(snapshots, default=0)
+        if 1 <= snapshot < oldest:
+            why = f"lists only {oldest} to {newest}; fetch an older one from the store itself"
+            raise PluginError(f"--snapshot: {session} {why}")
+        raise PluginError(f"--snapshot: {session} has {newest}, counted from 1")
     if not status.artifacts:
         raise PluginError(f"{session} has no trace. {output.headline(status)}")
     # One of several hosts can end long before the others.
     is_whole = main and (not status.hosts or status.phase.finished)
     files = (
-        snapshots[snapshot - 1]
+        snapshots[snapshot]
         if snapshot
         else main
         if is_whole or not snapshots
-        else snapshots[-1]
+        else snapshots[max(snapshots)]
     )
     warn_of_gaps(session, files)
     return files
@@ -172,6 +176,9 @@ def save_excerpt(
 
 def _file_name(session: Session, artifact: Artifact, suffix: str = "") -> str:
     snapshot = f"-{artifact.url.split('/')[-2]}" if artifact.trigger else ""
+    if artifact.trigger == HANDOVER:  # It was stored as its host's main trace.
+        listed = session.status.numbered_snapshots().items()
+        snapshot = "".join(f"-{number:02}" for number, it in listed if artifact in it) + "-handover"
     suffix = suffix or (f"-host-{artifact.host:02}" if artifact.host else "")
     return Path(f"{session.name[:150]}{snapshot}{suffix}.pftrace").name
 

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from pathlib import Path
 
-from fleettrace.api.status import AnalysisState, Artifact, Status, snapshots_in
+from fleettrace.api.status import AnalysisState, Artifact, Status
 from fleettrace.report import Report
 from fleettrace.summary import Summary
 from fleettrace_cli import compiled
@@ -185,7 +185,7 @@ def _report(session: Session, artifact: Artifact) -> Report | None:
 
 
 def _snapshot_number(status: Status, trace: list[Artifact]) -> int | None:
-    snapshots = enumerate(snapshots_in(status.artifacts), 1)
+    snapshots = status.numbered_snapshots().items()
     return next((number for number, it in snapshots if trace[0] in it), None)
 
 

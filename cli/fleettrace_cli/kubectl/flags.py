@@ -167,10 +167,12 @@ def _add_record(flags: argparse.ArgumentParser) -> None:
         help="keep only the newest data, which the `snapshot` command stores on request",
     )
     kinds = (
-        "store a snapshot when this happens: oom, crash, event=REASON, app=NAME, or an "
+        "store a snapshot when this happens: oom, crash, alert=NAME, event=REASON, app=NAME, or an "
         "OpenTelemetry span that is slow=DURATION or failed; implies --ring; repeat for more"
     )
     add("--trigger", metavar="KIND", action="append", default=[], help=kinds)
+    hooks = "tell this one of the chart's webhooks of each snapshot; repeat for more"
+    add("--notify", metavar="WEBHOOK", action="append", default=[], help=hooks)
     add(
         "--buffer-size",
         metavar="SIZE",

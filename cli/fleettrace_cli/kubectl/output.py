@@ -6,8 +6,9 @@ from collections.abc import Sequence
 
 import yaml
 
+from fleettrace import gaps
 from fleettrace.api import scalars
-from fleettrace.api.status import Status, snapshots_in
+from fleettrace.api.status import Status
 from fleettrace.report import NodeReport, Report
 from fleettrace_cli.kubectl.cluster import Json
 
@@ -78,13 +79,21 @@ def headline(status: Status) -> str:
 
 
 def details(status: Status) -> list[str]:
-    """Return a line for each of the session's hosts, triggers and snapshots."""
+    """Return a line for each host, trigger, gap, snapshot and failed notification."""
     lines = [f"Host {it.number}: {it.phase}, {it.nodes} of the nodes" for it in status.hosts or ()]
     lines += [
         f"Trigger {it.name}: fired {it.fired}, ignored {it.ignored}; last by {it.last_cause}"
         for it in status.triggers or ()
     ]
-    return lines + snapshots(status)
+    lines += [
+        f"Gap: {gaps.describe(it)}" for it in (status.recorder.gaps if status.recorder else ())
+    ]
+    failures = [
+        f"Notification of snapshot {it.snapshot} to {it.webhook} failed: {it.failure}"
+        for it in status.notifications or ()
+        if it.failure
+    ]
+    return lines + snapshots(status) + failures
 
 
 def snapshots(status: Status) -> list[str]:
@@ -92,6 +101,6 @@ def snapshots(status: Status) -> list[str]:
         f"Snapshot {number}: {it[0].trigger} at {it[0].time:%Y-%m-%d %H:%M:%S} UTC, "
         f"{scalars.show_size(sum(file.size_bytes for file in it))}"
         + (f" from {len(it)} of {len(status.hosts)} hosts" if status.hosts else "")
-        for number, it in enumerate(snapshots_in(status.artifacts), 1)
+        for number, it in status.numbered_snapshots().items()
         if it[0].time
     ]

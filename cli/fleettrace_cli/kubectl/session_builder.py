@@ -57,6 +57,7 @@ def manifest(
         "bufferSize": args.buffer_size,
         "mode": "Ring" if args.ring or args.trigger else None,
         "triggers": [_trigger(it) for it in args.trigger],
+        "notify": _listed(args.notify),
         "storage": args.store and (spec.get("storage") or {}) | {"store": args.store},
     }
     spec |= {key: it for key, it in given.items() if it}
@@ -144,6 +145,8 @@ def _trigger(text: str) -> Json:
             return {"name": name}
         case "event", reason if reason:
             return {"name": reason, "type": "Event", "reasons": [reason]}
+        case "alert", name if name:
+            return {"name": name, "type": "Alert", "alert": {"name": name}}
         case "oom", "":
             return {"name": "oom", "type": "ContainerEnd", "reasons": ["OOMKilled"]}
         case "crash", "":
@@ -154,7 +157,7 @@ def _trigger(text: str) -> Json:
             return {"name": "failed", "type": "Span", "span": {"failed": True}}
         case "manual", "":
             return triggers.MANUAL
-    kinds = "oom, crash, slow=DURATION, failed, event=REASON, app=NAME or manual"
+    kinds = "oom, crash, slow=DURATION, failed, alert=NAME, event=REASON, app=NAME or manual"
     raise PluginError(f"--trigger: {text!r} is not {kinds}")
 
 
