@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import time
@@ -11,6 +12,7 @@ import pytest
 from e2e.cluster import chart
 from e2e.cluster.chart import NAMESPACE
 from e2e.cluster.commands import run
+from e2e.cluster.layout import ROOT
 from e2e.sessions import PICKED, get, kubectl
 from tests.support import traces
 
@@ -81,3 +83,21 @@ def test_a_claim_that_stays_pending_is_named_long_before_the_timeout(empty_clust
     assert time.monotonic() - began < 300
     assert "ok      operator" in done.stdout
     assert "StorageClass" in done.stdout
+
+
+def test_the_readmes_quick_start_prints_a_finding(empty_cluster, tmp_path):
+    """The cluster has the image and the plugin already, and no browser."""
+    block = re.search(r"```sh\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
+    lines = [it for it in block.splitlines() if it.startswith("kubectl") and " open " not in it]
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    try:
+        output = subprocess.check_output(
+            ["bash", "-e", "-o", "pipefail", "-c", "\n".join(lines)],
+            cwd=tmp_path,
+            env=os.environ | {"IMAGE": os.environ["E2E_IMAGE"]},
+            stderr=subprocess.STDOUT,
+            text=True,
+        )
+    finally:
+        kubectl("delete", "deploy/slow-app", "--ignore-not-found")
+    assert re.search(r"default/slow-app-\S+ was throttled", output), output

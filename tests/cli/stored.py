@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from fleettrace.api.base import PLURAL
-from fleettrace.api.status import HostStatus, Status
+from fleettrace.api.status import HostStatus, Recorder, Status
 from fleettrace.plan.job import host_folder
 from fleettrace.report import SessionId
 from fleettrace_operator import downloads
@@ -44,6 +44,10 @@ class Session:
         if not snapshot:
             self._status.report_url = f"file://{folder}/report.json"
         self._status.artifacts = [*self._status.artifacts, *report.artifacts]
+
+    def unlist(self, count):
+        """Say that so many snapshots came before those that are stored."""
+        self._status.recorder = Recorder(unlisted_snapshots=count)
 
     def enter(self, phase, analysis=None):
         condition = {"type": "Recording", "status": "False", "reason": phase, "message": ""}

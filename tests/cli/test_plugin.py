@@ -77,6 +77,12 @@ def test_flags_become_a_session():
     }
 
 
+def test_flags_become_an_alert_trigger_with_a_notification():
+    spec = drafted("--trigger=alert=Slow", "--notify=oncall")["spec"]
+    assert spec["triggers"] == [{"name": "Slow", "type": "Alert", "alert": {"name": "Slow"}}]
+    assert spec["notify"] == ["oncall"]
+
+
 def test_scheduling_is_an_optional_default_of_the_flags_and_not_of_a_file(tmp_path):
     body = drafted()
     assert body["spec"] == {"presets": ["system", "processes", "scheduling"]}

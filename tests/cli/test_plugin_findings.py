@@ -87,3 +87,14 @@ async def test_the_page_of_a_snapshot_names_it_and_open_reads_the_same_summary(s
     assert "kubectl fleettrace open slow -n shop --snapshot 2 --finding 4<" in page
     refused = await session.plugin("open", "slow", "--snapshot=2", "--finding=5", code=1)
     assert "error: --finding: this trace has 4, counted from 1" in refused.stderr
+
+
+async def test_snapshots_keep_their_numbers_when_older_ones_are_no_longer_listed(session, tmp_path):
+    session.store(b"eighth", snapshot="08-oom")
+    session.store(b"ninth", snapshot="09-oom")
+    session.unlist(7)
+    session.enter("Recording")
+    await session.plugin("get", "slow", "--snapshot=8", "--to=trace")
+    assert (tmp_path / "trace").read_bytes() == b"eighth"
+    refused = await session.plugin("get", "slow", "--snapshot=2", code=1)
+    assert "lists only 8 to 9" in refused.stderr

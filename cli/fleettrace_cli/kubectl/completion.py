@@ -24,7 +24,8 @@ _LISTS = {
     "context": ["config", "get-contexts"],
 }
 _PRESETS = ["system", "processes", "scheduling", "network", "disk", "apps", "requests", "profile"]
-_WORDS = {"preset": _PRESETS, "trigger": ["oom", "crash", "slow=", "failed", "event=", "app="]}
+_TRIGGERS = ["oom", "crash", "slow=", "failed", "alert=", "event=", "app="]
+_WORDS = {"preset": _PRESETS, "trigger": _TRIGGERS}
 _KINDS = [f"{it}/" for it in ("deploy", "sts", "ds", "job", "pod", "node")]
 
 
