@@ -1,6 +1,7 @@
 # Runs ping.py as a server and a client on two nodes; ping-session.yaml records them. First run:
 #   kubectl create configmap ping --from-file=examples/ping.py
-# The pods use fleettrace's image only because it has Python and the SDK.
+# The pods use fleettrace's image only because it has Python and the SDK. Put your registry before
+# its name in both pods.
 apiVersion: v1
 kind: Service
 metadata: {name: ping-server}

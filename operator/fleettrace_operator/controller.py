@@ -17,7 +17,7 @@ from fleettrace_operator.kube.resources import PODS, SESSIONS
 from fleettrace_operator.kube.watch import Watch
 from fleettrace_operator.notifications.notifier import Notifier
 from fleettrace_operator.session.reconciler import Reconciler
-from fleettrace_operator.session.while_recording import AllRecordingTasks, RecordingTasks
+from fleettrace_operator.session.while_recording.tasks import AllRecordingTasks, RecordingTasks
 from fleettrace_operator.settings import Settings
 from fleettrace_operator.state import pods
 from fleettrace_operator.state.agent import AgentPod

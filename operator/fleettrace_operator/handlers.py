@@ -20,7 +20,7 @@ from fleettrace_operator.controller import Controller
 from fleettrace_operator.kube.client import Query
 from fleettrace_operator.kube.resources import EVENTS, NODES, PODS
 from fleettrace_operator.kube.watch import Watch
-from fleettrace_operator.session.while_recording import RecordingTasks
+from fleettrace_operator.session.while_recording.tasks import RecordingTasks
 from fleettrace_operator.state import pods
 from fleettrace_operator.state.agent import AgentPod
 from fleettrace_operator.state.cache import Cache

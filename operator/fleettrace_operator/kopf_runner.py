@@ -16,7 +16,7 @@ from fleettrace_operator.kube import client
 from fleettrace_operator.kube.client import Kube
 from fleettrace_operator.kube.resources import PODS, SESSIONS
 from fleettrace_operator.kube.watch import Watch
-from fleettrace_operator.session.while_recording import RecordingTasks
+from fleettrace_operator.session.while_recording.tasks import RecordingTasks
 from fleettrace_operator.settings import Settings
 from fleettrace_operator.state import pods
 from fleettrace_operator.state.cache import Cache

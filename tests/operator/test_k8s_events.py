@@ -8,7 +8,7 @@ import pytest
 from fleettrace.timeline import Batch
 from fleettrace_host.ports import endpoints
 from fleettrace_host.recorder.cluster_tracks import ClusterSource
-from fleettrace_operator.session.k8s_event_entries import Translator
+from fleettrace_operator.session.while_recording.k8s_event_entries import Translator
 from tests.support import trace_processor
 from tests.support.clients import config, until
 

@@ -4,9 +4,10 @@ import dataclasses
 import hashlib
 
 from fleettrace.plan.limits import Limits
-from fleettrace_operator.session import host_pod, k8s_triggers
+from fleettrace_operator.session import host_pod
 from fleettrace_operator.session.absent_nodes import AbsentNodes
 from fleettrace_operator.session.concurrency import Concurrency
+from fleettrace_operator.session.while_recording import k8s_triggers
 from fleettrace_operator.state import pods
 from fleettrace_operator.state.agent import AgentPod
 from fleettrace_operator.state.cache import Cache

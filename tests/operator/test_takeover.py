@@ -19,8 +19,9 @@ from fleettrace.plan.job import Policy, Store
 from fleettrace.plan.limits import Limits
 from fleettrace.plan.takeover import next_job
 from fleettrace.report import Progress
-from fleettrace_operator.session import host_pod, merged_status, snapshot_list, takeover
+from fleettrace_operator.session import host_pod, snapshot_list, takeover
 from fleettrace_operator.session.next_step import Action
+from fleettrace_operator.session.several_hosts import merged_status
 from fleettrace_operator.state.host import HostPod
 from tests.operator.bodies import (
     DONE,

@@ -6,4 +6,6 @@ comparison.py       Works out what changed between two Summaries.
 output.py           Prints a Summary or a Comparison in the chosen format.
 text.py             Formats a Summary for a terminal.
 comparison_text.py  Formats a Comparison for a terminal.
+requests_text.py    Formats a Summary's requests and profiles for a terminal.
+layout.py           Lays out tables and lists for a terminal.
 """

@@ -323,7 +323,7 @@ class Spec(Input):
     ttl_after_finished: Duration = DEFAULT_TTL
     """How long after the session finishes this TraceSession is deleted.
 
-    The stored trace is never deleted.
+    That does not delete the stored trace, but the bundled store has an expiry of its own.
     """
 
     @model_validator(mode="after")

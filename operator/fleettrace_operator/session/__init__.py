@@ -9,9 +9,10 @@ planner.py           Reads the nodes and pods, for the library's plan/job.py to 
 absent_nodes.py      Finds the nodes whose agents cannot connect, and why.
 host_pod.py          Creates a host pod.
 salvage.py           Recovers the trace of a lost host.
-several_hosts.py     Drives several hosts, with merged_status.py and merged_files.py.
+bundled_store.py     Names the cause when the bundled store takes no trace.
+several_hosts/       Drives a session that has several hosts.
 status_builder.py    Turns a host's progress into the session's status.
 snapshot_list.py     Keeps the status's list of snapshots short.
 status_writer.py     Writes the status to the API server, and posts Events.
-while_recording.py   Runs late_nodes.py, k8s_events.py and k8s_triggers.py.
+while_recording/     Follows the cluster for a session that is recording.
 """

@@ -12,7 +12,7 @@ from fleettrace_operator.kube import sessions
 from fleettrace_operator.kube.client import ApiError, Kube
 from fleettrace_operator.session.concurrency import Concurrency
 from fleettrace_operator.session.host_driver import HostDriver, Subject
-from fleettrace_operator.session.several_hosts import SeveralHosts
+from fleettrace_operator.session.several_hosts.driver import SeveralHosts
 from fleettrace_operator.session.status_writer import StatusWriter
 from fleettrace_operator.settings import Settings
 from fleettrace_operator.state.cache import Cache

@@ -16,9 +16,9 @@ from fleettrace_operator.kube import sessions
 from fleettrace_operator.kube.client import ApiError, Kube
 from fleettrace_operator.kube.resources import EVENTS
 from fleettrace_operator.kube.watch import Watch
-from fleettrace_operator.session.k8s_events import K8sEvents
-from fleettrace_operator.session.k8s_triggers import K8sTriggers
-from fleettrace_operator.session.late_nodes import LateNodes
+from fleettrace_operator.session.while_recording.k8s_events import K8sEvents
+from fleettrace_operator.session.while_recording.k8s_triggers import K8sTriggers
+from fleettrace_operator.session.while_recording.late_nodes import LateNodes
 from fleettrace_operator.settings import Settings
 from fleettrace_operator.state.cache import Cache
 from fleettrace_operator.state.host import HostPod

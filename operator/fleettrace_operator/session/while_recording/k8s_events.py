@@ -11,7 +11,7 @@ from fleettrace.api import status
 from fleettrace.control.client import ControlClient, ControlError
 from fleettrace.timeline import MAX_BATCH, Batch, Entry
 from fleettrace_operator.kube.client import Json
-from fleettrace_operator.session.k8s_event_entries import Translator
+from fleettrace_operator.session.while_recording.k8s_event_entries import Translator
 from fleettrace_operator.state.host import HostPod
 
 _MAX_WAITING = 20_000

@@ -32,8 +32,9 @@ from fleettrace.plan.nodes import NO_NODES
 from fleettrace.report import WAITING_FOR_HOSTS, Progress
 from fleettrace.stores.folders import REPORT, Folder, StoreError
 from fleettrace_operator.credentials.certificates import Certificates
-from fleettrace_operator.session import merged_files, merged_status, salvage
+from fleettrace_operator.session import salvage
 from fleettrace_operator.session.host_driver import STORE_RETRY, HostDriver, Subject, fail
+from fleettrace_operator.session.several_hosts import merged_files, merged_status
 from fleettrace_operator.session.status_builder import reason_of
 from fleettrace_operator.settings import Settings
 from fleettrace_operator.state.host import HostPod
