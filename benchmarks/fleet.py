@@ -100,7 +100,8 @@ def _simulating(first: int) -> Iterator[subprocess.Popen[bytes]]:
             [*inside, *command, layout.HUB_ADDRESS], stdout=subprocess.PIPE
         ) as it:
             try:
-                it.stdout.readline()
+                if not it.stdout.readline():
+                    raise SystemExit("a simulator did not start")
                 yield it
             finally:
                 it.kill()
@@ -222,6 +223,8 @@ def main(*parts: str) -> None:
     # handshakes all share this machine, and so need longer than those of real nodes.
     values = {"agents": {"enabled": False}, "networkPolicy": {"enabled": False}}
     chart.install(**values, timeouts={"nodeStart": "5m"})
+    if kubectl("get", "daemonsets,networkpolicies", "-n", chart.NAMESPACE, "-o", "name"):
+        raise SystemExit("an interrupted upgrade has left objects behind; start a new cluster")
     with contextlib.ExitStack() as stack:
         simulators: Simulators = []
         _add_nodes(stack, simulators, 1000)

@@ -43,7 +43,7 @@ def agents_with(image):
 
 
 @pytest.mark.parametrize(
-    ("tls", "reuse"), [(True, "--reset-then-reuse-values"), (False, "--reuse-values")]
+    ("tls", "reuse"), [(True, None), (True, "--reset-then-reuse-values"), (False, "--reuse-values")]
 )
 def test_a_session_of_the_release_is_finished_and_its_agents_serve_until_replaced(
     apply, namespace, nodes, released, tmp_path, tls, reuse
@@ -53,10 +53,15 @@ def test_a_session_of_the_release_is_finished_and_its_agents_serve_until_replace
     try:
         values = {"stores": {"default": chart.store()}, "tls": {"enabled": tls}}
         helm_3("install", "fleettrace", tree / "helm", "--wait", image=old_image, **values)
+        older = apply(target=PICKED, duration="1s")
+        older.reaches("Succeeded")
         running = apply(target=PICKED, duration="1h")
         running.reaches("Recording")
 
-        helm_3("upgrade", "fleettrace", ROOT / "helm", reuse, image=new_image)
+        if reuse:
+            helm_3("upgrade", "fleettrace", ROOT / "helm", reuse, image=new_image)
+        else:
+            kubectl("fleettrace", "install", f"--image={new_image}")
         wait_for("the idle node's agent", lambda: agents_with(new_image) == nodes[2:])
         traces.assert_recorded(apply(duration="2s").trace(), nodes)
         assert agents_with(old_image) == nodes[:2]
@@ -65,11 +70,13 @@ def test_a_session_of_the_release_is_finished_and_its_agents_serve_until_replace
         running.patch(stop=True)
         traces.assert_recorded(running.trace(), nodes)
         assert running.status["nodes"]["problems"] == []
-        kubectl("fleettrace", "get", running.name, "-n", namespace, f"--to={tmp_path}/trace")
-        assert (tmp_path / "trace").read_bytes() == running.trace()
-        analyzed = kubectl("fleettrace", "analyze", running.name, "-n", namespace, "-o", "json")
-        assert sorted(it["name"] for it in json.loads(analyzed)["nodes"]) == nodes
-        assert running.stored("summary.json") is None
+        for session, recorded in ((running, nodes), (older, nodes[:2])):
+            file = tmp_path / session.name
+            kubectl("fleettrace", "get", session.name, "-n", namespace, f"--to={file}")
+            assert file.read_bytes() == session.trace()
+            analyzed = kubectl("fleettrace", "analyze", session.name, "-n", namespace, "-o", "json")
+            assert sorted(it["name"] for it in json.loads(analyzed)["nodes"]) == recorded
+            assert session.stored("summary.json") is None
         wait_for("the other agents", lambda: agents_with(new_image) == nodes)
     finally:
         kubectl("label", "node", nodes[2], f"{LABEL}-")

@@ -15,7 +15,7 @@ from fleettrace_cli.kubectl.sessions import Session
 
 _SESSION_TIMEOUT = 200.0
 _OPERATOR_TIMEOUT = 25.0
-_APPLY_CRD = "kubectl apply --server-side --force-conflicts -f crds/"
+_INSTALL = "run `kubectl fleettrace install`"
 _FIXES = {
     "NodeUnreachable": "look at the node's agent pod, and let the operator reach its port 8080 "
     "and the agent the hosts' port 20001",
@@ -79,14 +79,12 @@ def _definition(cluster: Cluster) -> Check:
     except PluginError as error:
         if error.code != 404:
             raise
-        return Check(
-            "CRD", FAILED, f"the cluster has no {KIND}", f"install the chart, or run {_APPLY_CRD}"
-        )
+        return Check("CRD", FAILED, f"the cluster has no {KIND}", _INSTALL)
     try:
         Session.create(cluster, _manifest({"mode": "Ring", "snapshotRequests": 0}), dry_run=True)
     except PluginError as error:
         if "unknown field" in str(error):
-            return Check("CRD", FAILED, f"it is older than {__version__}", _APPLY_CRD)
+            return Check("CRD", FAILED, f"it is older than {__version__}", _INSTALL)
         cure = "ask for the ClusterRole fleettrace-author" if error.code == 403 else ""
         return Check("CRD", FAILED, str(error), cure)
     return Check("CRD", OK, f"{API_VERSION}, and you may create sessions in {cluster.namespace}")
@@ -113,7 +111,7 @@ def _test_sessions(cluster: Cluster, stores: list[str], port: int | None) -> Ite
                 yield from _nodes(status)
             if first and status.phase is Phase.SUCCEEDED and not status.analysis:
                 found = "a session's status has no findings, so the CRD or the chart is outdated"
-                yield Check("findings", FAILED, found, f"{_APPLY_CRD}, and upgrade the chart")
+                yield Check("findings", FAILED, found, _INSTALL)
             yield _store(cluster, store, session, status, port)
         finally:
             with contextlib.suppress(PluginError):
