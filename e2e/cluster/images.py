@@ -76,7 +76,7 @@ def _build(directory: Path, *more: str) -> str:
 
 
 def build_store() -> str:
-    """The name of an image that has what the chart uses of SeaweedFS's own: weed, a shell and curl."""
+    """The name of an image with what the chart uses of SeaweedFS's own: weed, sh and curl."""
     weed = Path(sys.executable).with_name("weed")
     _, limit, version, *_ = run(weed, "version").split()
     image = f"localhost/seaweedfs:{version}{'_large_disk' * (limit == '8000GB')}"
