@@ -117,6 +117,8 @@ class ApiServer:
         metadata["namespace"] = namespace
         if verb == "post" and (plural, namespace, metadata.get("name")) in self._objects:
             return _failure(409, "it already exists")
+        if "dryRun" in request.query:
+            metadata.setdefault("name", metadata.get("generateName"))
         if verb == "put" and metadata["resourceVersion"] != stored["metadata"]["resourceVersion"]:
             return _failure(409, "it has been modified")
         if request.match_info["status"]:

@@ -1,6 +1,7 @@
 """The bundled store's keys, and what sessions and downloads say about the store."""
 
 import base64
+import json
 import os
 
 import pytest
@@ -9,10 +10,12 @@ from fleettrace.api.base import PLURAL
 from fleettrace.plan.job import Bundled
 from fleettrace.report import Progress, SessionId
 from fleettrace.stores import bundled
+from fleettrace.stores.folders import Folder, StoreError
 from fleettrace_operator import downloads
 from tests.cli.plugin import plugin  # noqa: F401 - a fixture
 from tests.operator.cluster import running_status
 from tests.operator.conftest import running_operator
+from tests.support.buckets import Bucket
 from tests.support.clients import until
 
 NAME = "fleettrace-store"
@@ -111,3 +114,50 @@ async def test_the_download_of_an_expired_trace_says_so(cluster, store, plugin):
 async def test_a_download_from_a_store_that_is_off_names_the_value(cluster, plugin):  # noqa: F811
     put_finished(cluster, bundled.URL)
     assert "bundledStore.enabled=true" in (await plugin("get", "slow", code=1)).stderr
+
+
+def put_operator(cluster):
+    """The objects by which `doctor` finds the release."""
+    labels = {"app.kubernetes.io/name": "fleettrace", "app.kubernetes.io/component": "operator"}
+    metadata = {"name": "fleettrace-operator", "namespace": "ops", "labels": labels}
+    container = {"ports": [{"name": "downloads", "containerPort": 10250}]}
+    spec = {"replicas": 1, "template": {"spec": {"containers": [container]}}}
+    status = {"availableReplicas": 1}
+    cluster.api.put("deployments", {"metadata": metadata, "spec": spec, "status": status})
+    data = {"settings.json": cluster.settings.model_dump_json(exclude_none=True)}
+    cluster.api.put("configmaps", {"metadata": metadata, "data": data})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("claim", "cure"),
+    [({}, "bundledStore.storageClass"), ({"volumeName": "a"}, "bundledStore.image.repository")],
+)
+async def test_doctor_names_what_the_store_lacks(cluster, store, plugin, claim, cure):  # noqa: F811
+    put_operator(cluster)
+    put_claim(cluster, **claim)
+    put_pod(cluster, {"waiting": {"reason": "ImagePullBackOff", "message": "no such image"}})
+    checks = json.loads((await plugin("doctor", "-o", "json", code=1)).stdout)["checks"]
+    (failure,) = (it for it in checks if it["result"] == "FAILED")
+    assert failure["check"] == "bundled store"
+    assert cure in failure["cure"]
+
+
+@pytest.mark.slow
+async def test_a_full_store_is_named_in_the_status(cluster, tmp_path):
+    with Bucket(tmp_path, "-master.volumeSizeLimitMB=8", "-volume.max=3").running() as bucket:
+        own = {"url": "s3://traces", "bundled": Bundled(name=NAME, expiry="1h")}
+        store = bucket.store.model_copy(update=own)
+        with pytest.raises(StoreError) as refusal:
+            for number in range(100):
+                await Folder(store, "filler").put(str(number), os.urandom(4 << 20))
+        cluster.settings.stores["default"] = store
+        put_claim(cluster, volumeName="a")
+        keys = {"metadata": {"name": NAME, "namespace": "ops"}, "data": {}}
+        cluster.api.put("secrets", keys | {"stringData": bucket.keys})
+        async with running_operator(cluster):
+            await cluster.record()
+            said = str(refusal.value)
+            cluster.progress = Progress(phase="Uploading", reason="UploadRetrying", message=said)
+            await until(lambda: reason(cluster) == "StoreFull")
+    assert "shorten bundledStore.expiry (now 1h)" in cluster.status()["message"]
