@@ -54,9 +54,9 @@ class Dialer:
     def backlog(self) -> int:
         return sum(it.backlog for it in self._sockets) if self._sockets else self.link.backlog
 
-    async def connect(self) -> None:
+    async def connect(self, longest_retry: float = LONGEST_RETRY) -> None:
         """Connect to the host, and retry until that succeeds."""
-        if await self._connect_with_retries() is Outcome.ATTACHED:
+        if await self._connect_with_retries(longest_retry) is Outcome.ATTACHED:
             self._resuming = waiting.spawn(self._resume())
 
     async def open(self) -> Channel:
@@ -82,12 +82,12 @@ class Dialer:
         while await link.cut.wait() and not link.closed.is_set():
             log.warning("the link to %s is cut", self._route.address)
             metrics.CUTS.inc()
-            if await self._connect_with_retries() is Outcome.ATTACHED:
+            if await self._connect_with_retries(LONGEST_RETRY) is Outcome.ATTACHED:
                 log.info("the link to %s has resumed", self._route.address)
             else:
                 link.close("the host that had the link is gone")
 
-    async def _connect_with_retries(self) -> Outcome:
+    async def _connect_with_retries(self, longest_retry: float) -> Outcome:
         delay, last_reason, refused_since = _FIRST_RETRY, "", time.monotonic()
         while not self.link.closed.is_set():
             try:
@@ -101,7 +101,7 @@ class Dialer:
                     log.info("no host at %s: %s", self._route.address, reason)
                     last_reason = reason
             await asyncio.sleep(delay)
-            delay = min(delay * 2, LONGEST_RETRY)
+            delay = min(delay * 2, longest_retry)
         return Outcome.FORGOTTEN
 
     async def _dial(self) -> SocketChannel:

@@ -8,6 +8,7 @@ import asyncio
 import contextlib
 import dataclasses
 import logging
+import math
 from collections.abc import AsyncIterator
 from typing import Protocol
 
@@ -27,6 +28,8 @@ _EXCHANGES = 16
 _SYNC_BUDGET_NS = 500_000_000
 _SYNC_PERIOD = 10.0
 _MAX_TRIGGER_TASKS = 64
+_RETRY_AFTER_END = 10.0
+"""A session's host that has left seldom returns, and thousands of relays would keep dialling it."""
 
 
 class RelayedMachine(Protocol):
@@ -116,14 +119,17 @@ class Host:
         return pods is None or producer.pod == cgroups.OWN or producer.pod in pods
 
     async def _stay_connected(self) -> None:
+        longest_retry = LONGEST_RETRY
         while True:
             with contextlib.closing(
                 Dialer(self.route, self._machine.identity, self._queue)
             ) as dialer:
                 unsubscribe = clock_changes.subscribe(self._clock_changed)
                 try:
-                    await dialer.connect()
+                    await dialer.connect(longest_retry)
                     reason = await self._serve(dialer)
+                    if dialer.is_link and math.isfinite(self.route.ttl_seconds):
+                        longest_retry = _RETRY_AFTER_END
                 except OSError as error:
                     reason = error.strerror or str(error) or "it does not answer"
                 finally:
