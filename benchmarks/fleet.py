@@ -154,7 +154,7 @@ def _session(
             while time.monotonic() < started + seconds + 300:
                 memory = sum(map(peak_mib, hosts))
                 time.sleep(0.1)
-        session.kubectl("wait", "--for=condition=Complete", "--timeout=3m")
+        session.kubectl("wait", "--for=condition=Complete", "--timeout=8m")
         ended = time.monotonic()
     report = session.report()
     # A simulator that is starved of CPU answers late. Whether that lost anything is checked below.
