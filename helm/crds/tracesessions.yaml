@@ -499,8 +499,8 @@ spec:
                 description: Where the trace is uploaded.
               ttlAfterFinished:
                 default: 168h
-                description: How long after the session finishes this TraceSession is deleted. The stored
-                  trace is never deleted.
+                description: How long after the session finishes this TraceSession is deleted. That does
+                  not delete the stored trace, but the bundled store has an expiry of its own.
                 maxLength: 32
                 type: string
                 x-kubernetes-validations:
