@@ -10,6 +10,6 @@ spec:
       terminationGracePeriodSeconds: 1
       containers:
         - name: app
-          image: fleettrace:0.2.0
+          image: python:3
           command: [python3, -c, "while True: pass"]
           resources: {limits: {cpu: 100m, memory: 64Mi}}
