@@ -38,6 +38,8 @@ def start() -> None:
             *("unshare", "--net", "--pid", "--fork", "--mount-proc", "--kill-child"),
             *(sys.executable, "-m", "e2e.cluster.hub", *map(str, fds)),
             cwd=ROOT,
+            # SeaweedFS would prefer an earlier cluster's keys, which a shell may still have.
+            env={name: it for name, it in os.environ.items() if not name.startswith("AWS_")},
             stdin=subprocess.DEVNULL,
             pass_fds=fds,
             start_new_session=True,

@@ -38,5 +38,6 @@ def test_every_session_shown_is_valid():
 
 def test_every_plugin_command_shown_parses():
     lines = re.findall(r"^kubectl fleettrace ([^>\n]*)", "".join(blocks("sh")), re.MULTILINE)
+    lines = [it.replace("$IMAGE", "REGISTRY/fleettrace:1") for it in lines]
     parsed = [flags.parsers()[""].parse_args(shlex.split(it, comments=True)) for it in lines]
     assert {it.command for it in parsed} >= {"record", "open", "snapshot", "doctor"}
