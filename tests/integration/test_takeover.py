@@ -53,7 +53,7 @@ class Kubelet:
             for name in present.keys() - set(self.started):
                 self._start(present[name])
             for name, process in list(self._running.items()):
-                if process.poll() == 0 and name in present:
+                if process.poll() is not None and name in present:
                     end = {
                         "exitCode": 0,
                         "message": (self._directory / name / "result").read_text(),
