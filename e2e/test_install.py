@@ -32,7 +32,8 @@ def empty_cluster(is_local):
     kubectl("delete", "crd", "tracesessions.fleettrace.dev")
     kubectl("label", "namespace", NAMESPACE, "pod-security.kubernetes.io/enforce-")
     yield
-    run("helm", "uninstall", "fleettrace", "-n", NAMESPACE, "--wait", "--ignore-not-found")
+    flags = "--ignore-not-found", "--no-hooks"  # A hook may have an image that is missing.
+    run("helm", "uninstall", "fleettrace", "-n", NAMESPACE, "--wait", *flags)
     kubectl("delete", "pvc", "-n", NAMESPACE, "-l", "app.kubernetes.io/name=fleettrace")
     chart.install()
 
