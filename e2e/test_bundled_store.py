@@ -186,6 +186,9 @@ def test_a_missing_storage_class_is_named_and_can_be_supplied(
     checks = json.loads(kubectl("fleettrace", "doctor", "-n", namespace, "-o", "json"))["checks"]
     assert "traces expire after 168h" in checks[-1]["found"]
 
+    with pytest.raises(CommandError, match="has the class local, which cannot change"):
+        install(storageClass="other")
+    install(storageClass=volumes.CLASS, size="2Gi")  # Only now can the claim grow.
     uninstall()
     install()
     claim = get("pvc", STORE, *OWN)["spec"]

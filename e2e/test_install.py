@@ -9,7 +9,7 @@ import time
 
 import pytest
 
-from e2e.cluster import chart
+from e2e.cluster import chart, volumes
 from e2e.cluster.chart import NAMESPACE
 from e2e.cluster.commands import run
 from e2e.cluster.layout import ROOT
@@ -29,6 +29,8 @@ def empty_cluster(is_local):
     if not is_local:
         pytest.skip("it removes the CRD, and with it every session")
     uninstall()
+    kubectl("delete", "pvc", "-n", NAMESPACE, "-l", "app.kubernetes.io/name=fleettrace")
+    volumes.provide()
     kubectl("delete", "crd", "tracesessions.fleettrace.dev")
     kubectl("label", "namespace", NAMESPACE, "pod-security.kubernetes.io/enforce-")
     yield

@@ -4,10 +4,18 @@
 {{- $own := include "fleettrace.labels" . | fromYaml }}
 {{- $labels := merge (dict "app.kubernetes.io/component" "store") $own }}
 {{- /* A claim can neither shrink nor change its class, so a reinstall takes both from a kept one. */}}
-{{- $kept := dig "spec" dict (lookup "v1" "PersistentVolumeClaim" .Release.Namespace $name) }}
+{{- $claim := lookup "v1" "PersistentVolumeClaim" .Release.Namespace $name }}
+{{- $kept := dig "spec" dict $claim }}
+{{- if and $store.storageClass $kept.storageClassName (ne $store.storageClass $kept.storageClassName) }}
+{{- fail (printf "bundledStore.storageClass: the claim %s has the class %s, which cannot change. Delete that claim, with its traces, or keep the class" $name $kept.storageClassName) }}
+{{- end }}
 {{- $keptSize := dig "resources" "requests" "storage" "" $kept }}
 {{- $keptGiB := mul (regexFind "^[0-9]+" $keptSize) (get (dict "Gi" 1 "Ti" 1024) (regexFind "[A-Za-z]*$" $keptSize)) }}
 {{- $gib := max (trimSuffix "Gi" $store.size) $keptGiB }}
+{{- /* Kubernetes lets a claim grow only once it has a volume. */}}
+{{- if and $keptGiB (ne (dig "status" "phase" "" $claim) "Bound") }}
+{{- $gib = $keptGiB }}
+{{- end }}
 apiVersion: v1
 kind: PersistentVolumeClaim
 metadata:
