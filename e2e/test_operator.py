@@ -33,7 +33,7 @@ def test_it_waits_for_its_crd_says_so_and_then_works(apply, namespace):
         wait_for("its word", lambda: "waiting for the CRD tracesessions" in health())
         assert "waiting for the CRD tracesessions" in kubectl("logs", *DEPLOYMENT)
         assert not get(*DEPLOYMENT)["status"].get("readyReplicas")
-        assert "kubectl apply" in doctor_failures(namespace)["CRD"]["cure"]
+        assert "kubectl fleettrace install" in doctor_failures(namespace)["CRD"]["cure"]
     apply(target=PICKED, duration="1s").reaches("Succeeded")
     assert health() == "ok"
     assert operators()[0]["status"]["containerStatuses"][0]["restartCount"] == 0
