@@ -2,6 +2,7 @@
 
 import json
 import os
+import sys
 
 import pytest
 
@@ -24,7 +25,11 @@ def released(is_local, tmp_path_factory):
     tree = tmp_path_factory.mktemp("released")
     run("git", "archive", f"--output={tree}.tar", RELEASE, cwd=ROOT)
     run("tar", "--extract", f"--file={tree}.tar", f"--directory={tree}")
-    images.load(image := images.build(tree))
+    # The release's base is Debian 12, and a process takes its base from the environment once.
+    program = "import sys; from e2e.cluster import images; print(images.build(sys.argv[1]))"
+    env = os.environ | {"E2E_DEBIAN": "bookworm"}
+    image = run(sys.executable, "-c", program, tree, cwd=ROOT, env=env, timeout=1500).split()[-1]
+    images.load(image)
     return tree, image
 
 
