@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import ClassVar
 
 from fleettrace.producer import DataSource, SourceError, TraceWriter
-from fleettrace_common.sources import otel
+from fleettrace_common.sources import configs, otel
 from fleettrace_common.timing import clocks
 from fleettrace_common.traces.messages import DataSourceConfig
 from fleettrace_common.wire.producer_pb2 import Commit
@@ -15,7 +15,6 @@ from fleettrace_profiler.sampler import Sample, Sampler, SamplerError
 from fleettrace_profiler.scope import Scope
 
 _MOST_WAITING = 100_000
-_DEFAULT_STOP_TIMEOUT_MS = 5000
 _LAST_SAMPLES = 0.6
 """The share of the session's stop timeout for which a stop waits for its last samples."""
 _RECHECK = 0.05
@@ -92,7 +91,7 @@ class ProfilesSource(DataSource):
             self._added.set()
 
     async def _wait_for_last_samples(self) -> None:
-        timeout_ms = self._parsed.stop_timeout_ms or _DEFAULT_STOP_TIMEOUT_MS
+        timeout_ms = self._parsed.stop_timeout_ms or configs.DEFAULT_TIMEOUT_MS
         deadline = self._until + _LAST_SAMPLES * timeout_ms * 1e6
         while (missing := self._until - max(self.sampler.reached, self._since)) > 0:
             if clocks.now() > deadline:

@@ -7,6 +7,8 @@ from google.protobuf.unknown_fields import UnknownFieldSet
 from fleettrace_common.traces.messages import TraceConfig
 
 MAX_BUFFERS = 128
+DEFAULT_TIMEOUT_MS = 5000
+"""How long a flush or a stop waits for an answer, unless the config says otherwise."""
 
 TriggerConfig = TraceConfig.TriggerConfig
 

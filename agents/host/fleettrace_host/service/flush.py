@@ -11,9 +11,6 @@ from fleettrace_host.service.producer import Producer
 # Perfetto's flush flags. Each names the service as the initiator, and gives its reason.
 PERIODIC, STOPPING, CLONING = (1 << 4 | reason for reason in (1, 2, 3))
 
-DEFAULT_TIMEOUT_MS = 5000
-"""How long a flush or a stop waits for an answer, unless the config says otherwise."""
-
 _USUAL_WAIT = 0.25
 _PERIODIC_WAIT = 1.0
 """A thousand nodes take longer than usual to answer, and asking their links why adds to that."""

@@ -370,7 +370,7 @@ class Session:
         # A clone gets a short grace time too, because its ring is overwritten while it waits.
         hurried = self._end_reason is End.TERMINATED or flags == flush.CLONING
         grace = min(self._grace, _HURRIED_GRACE) if hurried else self._grace
-        answer = (timeout_ms or flush.DEFAULT_TIMEOUT_MS) / 1000
+        answer = (timeout_ms or configs.DEFAULT_TIMEOUT_MS) / 1000
         return AnswerTimeouts(answer, grace, lambda: hurried or self._hurried)
 
     def _run(self, work: Coroutine[Any, Any, object]) -> None:

@@ -55,7 +55,7 @@ class Sources:
 
     @property
     def stop_timeout_ms(self) -> int:
-        return self._config.data_source_stop_timeout_ms or flush.DEFAULT_TIMEOUT_MS
+        return self._config.data_source_stop_timeout_ms or configs.DEFAULT_TIMEOUT_MS
 
     def set_up(self, producer: Producer, source: wire.Descriptor) -> Iterator[Instance]:
         """Yield a new instance for each entry of the config that still lacks this data source."""
