@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from tests.support import queries, trace_processor
+from tests.support import queries, trace_processor, traces
 
 # A state that is unfinished at the end has no length. The analysis counts one that is long.
 _STATES = """
@@ -18,10 +18,12 @@ _STATES = """
     where s.state in ('Running', 'R', 'R+', 'D') and (s.dur > 0 or e.ts - s.ts >= 5e8)
 """
 # Trace Processor drops each CPU's first compact switch, and so the run that it begins. The analysis
-# counts that run, which began no earlier than the trace.
+# counts that run, which ends where Trace Processor's schedule of that CPU begins.
 _FIRST_RUNS = """
-    select m.raw_id, {owner}, 'First', f.ts - {start}
-    from (select machine_id, min(ts) as ts from sched join cpu using (ucpu) group by ucpu) f
+    select m.raw_id, {owner}, f.cpu, f.ts
+    from (
+        select machine_id, cpu.cpu, min(ts) as ts from sched join cpu using (ucpu) group by ucpu
+    ) f
     join thread_state s on s.ts = f.ts and s.state != 'Running'
     join thread t on t.utid = s.utid and t.machine_id is f.machine_id {join}
     left join machine m on m.id = t.machine_id
@@ -36,8 +38,13 @@ def assert_agrees(path, summary, pods, tolerance=0.01, slack=0.002):
         if pods[0].namespace:
             queries.set_up(trace)
         owner, table = ("pod", "pod_process") if pods[0].namespace else ("pid", "process")
-        parts = {"owner": owner, "join": f"join {table} using (upid)", "start": summary.start_ns}
-        rows = [row for it in (_STATES, _FIRST_RUNS) for row in trace.rows(it.format(**parts))]
+        parts = {"owner": owner, "join": f"join {table} using (upid)"}
+        rows = trace.rows(_STATES.format(**parts))
+        began = _first_compact_switches(path)
+        rows += [
+            (machine, who, "First", end - began.get((machine or 0, cpu), end))
+            for machine, who, cpu, end in trace.rows(_FIRST_RUNS.format(**parts))
+        ]
     for pod in pods:
         name = pod.name if pod.namespace else int(re.search(r"\[(\d+)\]$", pod.name)[1])
         own = [it[2:] for it in rows if (it[0] or 0, it[1]) == (machines[pod.node], name)]
@@ -53,6 +60,16 @@ def assert_agrees(path, summary, pods, tolerance=0.01, slack=0.002):
         for found, rank in ((pod.latency.p50_seconds, 0.5), (pod.latency.p99_seconds, 0.99)):
             near = waits[max(int(rank * len(waits)) - 2, 0) : int(rank * len(waits)) + 2]
             assert 0.93 * near[0] <= found <= 1.07 * near[-1], pod.name
+
+
+def _first_compact_switches(path):
+    """Return the time of the first one, by machine and CPU."""
+    found = {}
+    for packet in traces.packets(path.read_bytes()):
+        bundle = packet.ftrace_events
+        for time in bundle.compact_sched.switch_timestamp[:1]:
+            found.setdefault((packet.machine_id, bundle.cpu), time)
+    return found
 
 
 def throttled(path, pod):
