@@ -100,6 +100,25 @@ async def test_each_encoding_is_accepted_with_an_empty_answer(start, compressed)
         sizes.append(it.host.queued)
 
 
+@pytest.mark.parametrize("name", [b"caf\xe9", b"\\ud83d"])
+async def test_a_name_that_is_not_unicode_costs_no_span(start, name):
+    it = await start()
+    body = in_json(name="NAME").replace(b"NAME", name)
+    members = gzip.compress(body[:20]) + gzip.compress(body[20:])
+    answer = await it.post(members, JSON | GZIP)
+    assert (answer.status, answer.body, it.host.queued > 0) == (200, b"{}", True)
+
+
+async def test_a_call_that_its_sender_resets_is_counted(start):
+    it = await start()
+    async with grpc.aio.insecure_channel(it.grpc) as channel:
+        call = channel.stream_unary(EXPORT)()
+        await until(lambda: it.receiver._turns._value < 8, 5)
+        call.cancel()
+        totals = it.host.totals
+        await until(lambda: totals.postponed_requests + totals.rejected_requests == 1, 5)
+
+
 async def test_an_empty_request_succeeds(start):
     it = await start()
     assert [(await it.post(*sent)).status for sent in ((b"",), (b"{}", JSON))] == [200, 200]
@@ -152,7 +171,13 @@ NESTED = b'{"resourceSpans": [{"resource": {"attributes": [{"key": "k", "value":
         (in_json(traceId="W47/95gDgQPSabYzgT/GDA=="), JSON, 400, "traceId: 'W47"),
         (in_json(kind=float("inf")), JSON, 400, "infinity"),
         (in_json(attributes=[{"value": {"doubleValue": 10**400}}]), JSON, 400, "too large"),
-        (in_json(kind="\ud800"), JSON, 400, "surrogate"),
+        (
+            gzip.compress(b'{"resourceSpans": [%b{}]}' % (b"{}," * 300_000)),
+            JSON | GZIP,
+            413,
+            "objects",
+        ),
+        (gzip.compress(b"") * 40_000, PROTOBUF | GZIP, 400, "more than 32 members"),
         (in_json(**{"\ud800": 1}), JSON, 400, "surrogate"),
         (NESTED, JSON, 400, "too deep"),
         (b"[" * 100_000, JSON, 400, "recursion"),

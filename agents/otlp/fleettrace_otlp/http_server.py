@@ -2,11 +2,10 @@
 
 import asyncio
 import base64
-import gzip
-import io
 import json
 import re
 import zlib
+from concurrent.futures import ThreadPoolExecutor
 from http import HTTPStatus
 
 from aiohttp import web
@@ -25,13 +24,16 @@ _PATH = "/v1/traces"
 _PROTOBUF, _JSON = "application/x-protobuf", "application/json"
 _LARGEST_JSON = 4 << 20
 _DEEPEST_JSON = 32
+_MOST_OBJECTS = 200_000
+"""Each takes far more memory and time than its few bytes. Real spans fill 4 MiB with fewer."""
+_MOST_MEMBERS = 32
 _JSON_WEIGHT = 8
 """JSON takes so much longer to read that each byte counts this many times against the rate."""
 _IDS = ("traceId", "spanId", "parentSpanId")
 
 
 def application(receiver: Receiver) -> web.Application:
-    one_parser = asyncio.Lock()
+    one_parser = ThreadPoolExecutor(1)  # A thread goes on when its request has timed out.
 
     async def export(request: web.Request) -> Message:
         if not receiver.hosts:
@@ -42,8 +44,8 @@ def application(receiver: Receiver) -> web.Application:
             _check_headers(request)
             body = await _read(request, receiver)
             if request.content_type == _JSON:
-                async with one_parser:
-                    body = await asyncio.to_thread(_from_json, body)
+                _check_objects(body)
+                body = await asyncio.wrap_future(one_parser.submit(_from_json, body))
             user_agent = request.headers.get("User-Agent", "")
             return receiver.export(body, placement.own_address(request.remote, user_agent))
 
@@ -97,7 +99,7 @@ async def _read(request: web.Request, receiver: Receiver) -> bytes:
             body = _expanded(bytes(body), limit)
     except (web.RequestPayloadError, ConnectionError):
         raise Refusal(HTTPStatus.SERVICE_UNAVAILABLE, "the request was cut off") from None
-    except (zlib.error, EOFError, gzip.BadGzipFile):
+    except (zlib.error, EOFError):
         raise Refusal(HTTPStatus.BAD_REQUEST, "its gzip is cut off or damaged") from None
     finally:
         receiver.charge(len(body) * (_JSON_WEIGHT if is_json else 1))
@@ -108,14 +110,35 @@ async def _read(request: web.Request, receiver: Receiver) -> bytes:
 
 def _expanded(compressed: bytes, limit: int) -> bytearray:
     """Return at most one byte more than the limit."""
-    with gzip.GzipFile(fileobj=io.BytesIO(compressed)) as file:
-        return bytearray(file.read(limit + 1))
+    body = bytearray()
+    for _ in range(_MOST_MEMBERS):
+        inflater = zlib.decompressobj(wbits=31)
+        body += inflater.decompress(compressed, limit + 1 - len(body))
+        if len(body) > limit:
+            return body
+        if compressed and not inflater.eof:
+            raise EOFError
+        if not (compressed := inflater.unused_data.lstrip(b"\0")):
+            return body
+    raise Refusal(HTTPStatus.BAD_REQUEST, f"its gzip has more than {_MOST_MEMBERS} members")
+
+
+def _check_objects(body: bytes) -> None:
+    if body.count(b"{") + body.count(b"[") > _MOST_OBJECTS:
+        message = f"it has more than {_MOST_OBJECTS:,} objects and arrays; send smaller batches"
+        raise Refusal(HTTPStatus.REQUEST_ENTITY_TOO_LARGE, message)
 
 
 def _from_json(body: bytes) -> bytes:
-    """Return the request as protobuf. OTLP's JSON differs from protobuf's in its ids."""
+    """Return the request as protobuf. OTLP's JSON differs from protobuf's in its ids.
 
-    def with_base64_ids(fields: dict[str, object]) -> dict[str, object]:
+    Text that is not valid Unicode is mended, so that one bad name does not cost a whole batch.
+    """
+
+    def mended(fields: dict[str, object]) -> dict[str, object]:
+        for name, text in fields.items():
+            if isinstance(text, str) and not text.isascii():
+                fields[name] = text.encode(errors="replace").decode()
         for name in _IDS:
             if isinstance(text := fields.get(name), str):
                 try:
@@ -125,7 +148,7 @@ def _from_json(body: bytes) -> bytes:
         return fields
 
     try:
-        fields = json.loads(body, object_hook=with_base64_ids)
+        fields = json.loads(body.decode("utf-8-sig", errors="replace"), object_hook=mended)
         if not isinstance(fields, dict):
             raise ValueError("it must be an object")
         request = json_format.ParseDict(

@@ -18,6 +18,8 @@ KEYS = {
 
 _GENERATED = re.compile(r".+-[bcdfghjklmnpqrstvwxz2456789]{5}")
 """A pod's name that ends with Kubernetes' random suffix. Any other may be in many namespaces."""
+_LOOPBACK = re.compile(r"(::ffff:)?127\..*|::[16]")
+"""Such an address is a sidecar's, and says nothing about the pod. Istio's is 127.0.0.6 or ::6."""
 _SDK = re.compile(r"otel.otlp.exporter", re.IGNORECASE)
 
 
@@ -69,8 +71,9 @@ class Directory:
             return self._by_uid.get(uid), True
         if (name := attributes.get(_NAME, "")) and (namespace or _GENERATED.fullmatch(name)):
             return self._by_name.get((namespace, name)), True
-        if address := attributes.get(_ADDRESS):
+        if (address := attributes.get(_ADDRESS)) and not _LOOPBACK.fullmatch(address):
             return self._by_address.get(address), True
         host = attributes.get(_HOST, "")  # A pod's host name is its own name, by default.
         pod = self._by_address.get(sender or "") or self._by_name.get((namespace, host))
-        return pod, bool(sender or _GENERATED.fullmatch(host))
+        is_remote = sender and not _LOOPBACK.fullmatch(sender)
+        return pod, bool(is_remote or _GENERATED.fullmatch(host))

@@ -111,11 +111,15 @@ class Receiver:
             finally:
                 self._turns.release()
         except Refusal as refusal:
-            outcome = "postponed" if refusal.is_retryable else "rejected"
-            metrics.REQUESTS.labels(outcome).inc()
-            for host in self.hosts:
-                host.count_missing(**{f"{outcome}_requests": 1})
+            self._count_missing("postponed" if refusal.is_retryable else "rejected")
             raise
+        except asyncio.CancelledError:  # The sender has reset its call, and may try again.
+            self._count_missing("postponed")
+            raise
+        except Exception as error:
+            log.exception("a request could not be read")
+            self._count_missing("rejected")
+            raise Refusal(HTTPStatus.BAD_REQUEST, "the request could not be read") from error
 
     def charge(self, size: int) -> None:
         """Count bytes against the limit on the rate."""
@@ -140,6 +144,11 @@ class Receiver:
             response.partial_success.rejected_spans = sum(rejected.values())
             response.partial_success.error_message = f"fleettrace: {'. '.join(causes)}"
         return response
+
+    def _count_missing(self, outcome: str) -> None:
+        metrics.REQUESTS.labels(outcome).inc()
+        for host in self.hosts:
+            host.count_missing(**{f"{outcome}_requests": 1})
 
     async def _take_turn(self) -> None:
         now, rate = time.monotonic(), self.limits.rate
