@@ -179,6 +179,7 @@ async def test_slow_and_failed_spans_snapshot_a_wrapped_ring_with_the_late_ones(
         await receiver.send(resource([span("noise") for _ in range(1000)], "pay"))
     now = time.time_ns()
     harmless = [span("charge", now - 90 * MS, now), span("other", now - 900 * MS, now)]
+    harmless.append(span("watch", now - 600_000 * MS, now, status={"code": "STATUS_CODE_ERROR"}))
     await receiver.send(
         resource(harmless, "pay"), resource([span("charge", now - 900 * MS)], "web")
     )
@@ -197,7 +198,7 @@ async def test_slow_and_failed_spans_snapshot_a_wrapped_ring_with_the_late_ones(
     with trace_processor.opened(host.stored("snapshots/01-slow/trace.pftrace")) as trace:
         counts = dict(trace.rows("select name, count(*) from slice where dur > 0 group by name"))
         assert 0 < counts.pop("noise") < 2000
-        assert counts == {"charge": 3, "other": 1, "late": 1}
+        assert counts == {"charge": 3, "other": 1, "late": 1, "watch": 1}
         assert set(trace.column("select name from track where parent_id is null")) <= {
             "Requests on a",
             "Trace Triggers",

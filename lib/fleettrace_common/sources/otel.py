@@ -4,6 +4,9 @@ from collections.abc import Iterable, Iterator
 
 from fleettrace_common.traces.messages import DataSourceConfig, PerfEvents
 
+SHORTEST_STREAM_NS = 120 * 10**9
+"""A span that lasts so long is taken for a stream or a watch, and not for a slow request."""
+
 SPANS = "otlp.spans"
 PROFILES = "otel.profiles"
 PERF = "linux.perf"

@@ -26,6 +26,8 @@ from cython.cimports.fleettrace_common.protobuf._wire import (
 from cython.cimports.libc.stdlib import free, realloc
 from cython.cimports.libc.string import memcpy, strlen
 
+from fleettrace_common.sources.otel import SHORTEST_STREAM_NS
+
 _MOST_LANES = cython.declare(cython.int, 2048)
 _MOST_ATTRIBUTES = cython.declare(cython.int, 128)
 _MOST_ELEMENTS = cython.declare(cython.int, 16)
@@ -408,6 +410,8 @@ def _check(
 ) -> cython.int:
     length, failed = span.end - span.start, span.status == _ERROR
     for index, (longest, on_failure, name) in enumerate(conditions):
+        if length >= SHORTEST_STREAM_NS and not (name or SHORTEST_STREAM_NS <= longest < length):
+            continue  # A stream is long, and often ends in an error, whenever it reconnects.
         if (length > longest or (failed and on_failure)) and (not name or equals(span.name, name)):
             found = (length, failed, copied(_shortened(span.name)), copied(span.trace_id))
             met[index] = max(found, met.get(index, found))
