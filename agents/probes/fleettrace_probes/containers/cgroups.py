@@ -117,6 +117,12 @@ class Tree:
         used = self._read(group, "memory.current" if self.is_v2 else "memory.usage_in_bytes")
         return {"memory": int(used)} if used else {}
 
+    def refaults(self, group: Group) -> dict[str, int]:
+        """Read how many evicted pages of files were read again. This file is slow to read."""
+        table = self._table(group, "memory.stat")
+        keys = (b"total_workingset_refault_file", b"workingset_refault_file", b"workingset_refault")
+        return next(({"refaults": int(table[it])} for it in keys if it in table), {})
+
     def oom_kills(self, group: Group) -> dict[str, int]:
         table = self._table(group, "memory.events" if self.is_v2 else "memory.oom_control")
         return {"oom_kills": int(table[b"oom_kill"])} if b"oom_kill" in table else {}

@@ -15,6 +15,7 @@ _SHORTEST_INTERVAL_NS = 25 * 10**6
 """The kernel adds up CPU time at each timer tick, so a rate over less than this would be noise."""
 _MARK_AGAIN_NS = 10**9
 _MOST_KEPT = 2000
+_NEARLY_FULL = 0.8
 _LIMITS = frozenset({"cpu_limit", "quota", "quota_period", "memory_limit"})
 _NO_TOTALS = frozenset({"cpu", "memory", *_LIMITS})
 _MARK = "mark"
@@ -60,6 +61,12 @@ class Meter:
         if self._first_cpu_time is None:
             self._first_cpu_time = cpu_time
         return {} if cpu_time is None else {"cpu_time": cpu_time}
+
+    def _read_refaults(self, values: Mapping[str, float]) -> dict[str, int]:
+        """They matter only near a memory limit. `values` are those of this reading."""
+        limit = values.get("memory_limit", self._values.get("memory_limit", 0))
+        is_near = values.get("memory", 0) >= _NEARLY_FULL * limit > 0
+        return self._tree.refaults(self.group) if is_near else {}
 
     def _update(self, time: int, values: Mapping[str, float]) -> None:
         if self._is_new:
@@ -155,6 +162,8 @@ class ContainerMeter(Meter):
                 values |= tree.throttling(group) | tree.oom_kills(group) | tree.pressure(group)
             if self.is_stale:
                 values |= tree.limits(group)
+            if has_run:
+                values |= self._read_refaults(values)
         self.is_stale = False
         self._update(now, values)
         if "cpu_time" in values:
@@ -198,6 +207,7 @@ class PodMeter(Meter):
             values |= tree.throttling(group)
         if self.is_stale and (values.get("memory_limit") or self._values.get("memory_limit")):
             values |= tree.memory(group)
+            values |= self._read_refaults(values)
             if tree.is_v2:  # On v1, a kill counts only in the victim's own cgroup.
                 values |= tree.oom_kills(group)
         self.is_stale = False

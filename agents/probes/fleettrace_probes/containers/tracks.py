@@ -26,6 +26,7 @@ _COUNTERS = {
     "throttled_time": ("Throttled time", "UNIT_TIME_NS"),
     "memory": ("Memory", "UNIT_SIZE_BYTES"),
     "memory_limit": ("Memory limit", "UNIT_SIZE_BYTES"),
+    "refaults": ("Refaulted pages", "UNIT_COUNT"),
     "oom_kills": ("OOM kills", "UNIT_COUNT"),
     "cpu_pressure": ("CPU pressure", "UNIT_TIME_NS"),
     "memory_pressure": ("Memory pressure", "UNIT_TIME_NS"),
