@@ -24,8 +24,13 @@ LOOPS = {
         "fleettrace_analysis._packets",
         "fleettrace_analysis._spans",
         "fleettrace_analysis.profiles._samples",
+        "fleettrace_analysis.schedule._consumer",
         "fleettrace_analysis.schedule._events",
+        "fleettrace_analysis.schedule._intervals",
+        "fleettrace_analysis.schedule._pairs",
         "fleettrace_analysis.schedule._sums",
+        "fleettrace_analysis.schedule._throttling",
+        "fleettrace_analysis.schedule._watch",
     ],
 }
 

@@ -79,6 +79,12 @@ def test_a_node_that_many_pods_fill(pods, record, nodes):
     assert f"{pods.namespace}/tenant" in summary.findings[0].message
 
 
+def test_threads_that_are_kept_on_one_cpu(pods, record):
+    pods.start("pinned", ["taskset", "-c", "0", *python(workloads.THREADS)])
+    pods.wait()
+    assert "They ran on only 1 of" in own(record(duration="2s"))["SelfContention", "pinned"].message
+
+
 def test_a_wait_for_disk(pods, record):
     pods.start("database", shell(workloads.SYNCING))
     pods.wait()
@@ -89,9 +95,9 @@ def test_memory_pressure_at_a_pods_limit(pods, record):
     assert Path("/proc/pressure/memory").exists()
     pods.start("cache", python(workloads.THRASHING), limits={"memory": "32Mi"})
     pods.wait()
-    (finding,) = (it for it in record().findings if it.kind == "MemoryPressure")
-    assert "cache" in (finding.pod or finding.culprit)
-    assert "memory limit" in finding.advice
+    found = own(record())
+    assert found["MemoryPressure", "cache"].advice == "Raise its memory limit above 32Mi."
+    assert ("DiskWait", "cache") not in found
 
 
 def test_an_oom_kill_and_retransmits(pods, record):
@@ -115,5 +121,5 @@ def test_ten_healthy_runs_have_no_finding_about_their_pods(pods, record):
     for _ in range(10):
         summary = record("network", "disk", duration="2s")
         assert own(summary) == {}
-        assert len(summary.checked) == 7
+        assert summary.not_checked == []
         assert [it.running_seconds > 0 for it in summary.pods if it.own] == [True, True]

@@ -1,4 +1,4 @@
-"""Generates the protobuf modules, the CRD, and the manual's tables of fields."""
+"""Generates the protobuf modules, the CRD, and the manual's tables of fields and checks."""
 
 import json
 import re
@@ -13,6 +13,7 @@ import yaml
 from fleettrace.api import crd
 from fleettrace.api.spec import Spec
 from fleettrace.api.status import Status
+from fleettrace_analysis.findings.checks import CHECKS
 
 ROOT = Path(__file__).resolve().parent.parent
 
@@ -23,7 +24,9 @@ def generated() -> dict[Path, str]:
         json.loads(json.dumps(crd.definition())), sort_keys=False, width=100
     )
     spec, status = ROOT / "docs/reference/tracesession.md", ROOT / "docs/reference/status.md"
+    findings = ROOT / "docs/diagnose/findings.md"
     return {
+        findings: _with_checks(findings.read_text()),
         ROOT / "crds/tracesessions.yaml": definition,
         ROOT / "helm/crds/tracesessions.yaml": definition,
         spec: _with_tables(spec.read_text(), "spec", crd.schema_of(Spec)),
@@ -40,6 +43,15 @@ def _ipc_modules() -> dict[Path, str]:
         return {
             ROOT / "lib" / it.relative_to(out): it.read_text() for it in Path(out).rglob("*.py*")
         }
+
+
+def _with_checks(page: str) -> str:
+    rows = ["| Kind | The preset that it needs | When it is reported |", "|---|---|---|"]
+    for check in CHECKS:
+        presets = " or ".join(dict.fromkeys(it.value[1] for it in check.needs))
+        rows.append(f"| `{check.kind}` | {presets} | {check.rule} |")
+    before, marker, rest = page.partition("<!-- checks -->\n")
+    return before + marker + "\n".join([*rows, rest[rest.index("<!-- end -->") :]])
 
 
 def _with_tables(page: str, part: str, schema: crd.Schema) -> str:

@@ -18,6 +18,12 @@ from cython.cimports.fleettrace_common.protobuf._wire import (
 )
 from cython.cimports.libc.string import memcmp, memcpy, memset
 
+LARGEST_PAYLOAD = 8 << 20
+"""Of a packet that is decoded. Packets of other kinds are skipped, however large they are."""
+
+_LARGEST_PAYLOAD = cython.declare(cython.Py_ssize_t, LARGEST_PAYLOAD)
+_LONGEST_RANGE = cython.declare(cython.Py_ssize_t, 1 << 20)
+
 
 def split(data: bytes) -> tuple[list[tuple[int, int, int]], int, bool]:
     """Find the whole packets at the start of `data`.
@@ -53,6 +59,9 @@ def split(data: bytes) -> tuple[list[tuple[int, int, int]], int, bool]:
             ranges.append((packet.payload, packet.body.at - base, packet.body.end - base))
             start = cursor.at - base
         end = cursor.at - base
+        if end - start > _LONGEST_RANGE:
+            ranges.append((0, start, end))
+            start = end
     if start < end:
         ranges.append((0, start, end))
     return ranges, end, damaged
@@ -68,6 +77,10 @@ def visit(data: bytes, survey: Any) -> None:
     while next_field(cython.address(cursor), cython.address(field)) > 0:
         if not read_packet(field.body, cython.address(packet)):
             continue
+        if packet.body.end - packet.body.at > _LARGEST_PAYLOAD and (
+            packet.payload in (1, 11) or packet.payload in wanted
+        ):
+            survey.refuse(f"a packet has more than {LARGEST_PAYLOAD >> 20} MiB")
         if packet.payload == 1:
             _bundle(cython.address(packet), survey)
         elif packet.payload == 11:
@@ -106,16 +119,23 @@ def _track_event(packet: cython.pointer[Packet], whole: Cursor, survey: Any) -> 
 
 
 # What a bundle holds: the times of its first and last event, whether it has a context switch, and
-# how many packets the machine sent.
+# how many packets the machine sent. Only the events from `earliest` to `latest` count.
 _Extent = cython.struct(
-    first=cython.longlong, last=cython.longlong, switches=cython.bint, sent=cython.int
+    first=cython.longlong,
+    last=cython.longlong,
+    switches=cython.bint,
+    sent=cython.int,
+    earliest=cython.longlong,
+    latest=cython.longlong,
 )
 
 
 @cython.cfunc
 def _bundle(packet: cython.pointer[Packet], survey: Any) -> cython.int:
     field = cython.declare(Field)
-    extent = cython.declare(_Extent, _Extent(1 << 62, -1, False, 0))
+    extent = cython.declare(_Extent, _Extent(1 << 62, -1, False, 0, 0, 1 << 62))
+    if packet.machine in survey.bounds:
+        extent.earliest, extent.latest = survey.bounds[packet.machine]
     cpu: cython.ulonglong = 0
     previous_end: cython.longlong = 0
     while next_field(cython.address(packet.body), cython.address(field)) > 0:
@@ -139,19 +159,28 @@ def _bundle(packet: cython.pointer[Packet], survey: Any) -> cython.int:
 def _compact(cursor: Cursor, extent: cython.pointer[_Extent]) -> cython.int:
     field = cython.declare(Field)
     delta = cython.declare(cython.ulonglong, 0)
+    times = cython.declare(Cursor)
     time: cython.ulonglong
     while next_field(cython.address(cursor), cython.address(field)) > 0:
         # These are switch_timestamp and waking_timestamp.
-        if field.number in (1, 7) and read_varint(
-            cython.address(field.body), cython.address(delta)
-        ):
-            extent.switches |= field.number == 1
-            time = delta
-            extent.first = min(extent.first, to_time(time))
-            while read_varint(cython.address(field.body), cython.address(delta)):
+        if field.number in (1, 7):
+            extent.switches |= field.number == 1 and field.body.at != field.body.end
+            times, time = field.body, 0
+            while read_varint(cython.address(times), cython.address(delta)):
                 time += delta
-            extent.last = max(extent.last, to_time(time))
+                _note(extent, to_time(time))
     return 0
+
+
+@cython.cfunc
+@cython.inline
+@cython.exceptval(check=False)
+def _note(extent: cython.pointer[_Extent], time: cython.longlong) -> cython.bint:
+    """Returns whether the time counts."""
+    if not extent.earliest <= time <= extent.latest:
+        return False
+    extent.first, extent.last = min(extent.first, time), max(extent.last, time)
+    return True
 
 
 @cython.cfunc
@@ -171,7 +200,8 @@ def _event(
             tid = cython.cast(cython.int, field.value)
         elif field.number != 5:  # common_flags
             kind, body = field.number, field.body
-    extent.first, extent.last = min(extent.first, time), max(extent.last, time)
+    if not _note(extent, time):
+        return 0
     extent.switches |= kind == 4
     extent.sent += kind == 361  # net_dev_xmit
     if kind not in (45, 334, 362, 363):
@@ -185,7 +215,11 @@ def _event(
     elif kind == 334:  # mark_victim
         survey.machine(machine).add_oom_victim(values[1], time)
     elif kind == 363:  # tcp_retransmit_skb
-        survey.machine(machine).tcp.add_retransmit(time, values[4], values[3], values[1], values[2])
+        survey.machine(machine).tcp.add_retransmit(
+            time, values[4], values[3], values[1], values[2], values[7] == 2
+        )
     elif values[4] == 2:  # inet_sock_set_state, to SYN_SENT
         survey.machine(machine).tcp.add_connect(tid, time, values[8], values[7])
+    elif values[4] == 1 and values[5] == 3:  # From SYN_RECV to ESTABLISHED.
+        survey.machine(machine).tcp.add_connection(values[7])
     return 0

@@ -9,12 +9,12 @@ from fleettrace.summary import MOST_FINDINGS, MOST_PODS, FiredTrigger, Limitatio
 from fleettrace_analysis import limitations
 from fleettrace_analysis.evidence import SECOND, Node
 from fleettrace_analysis.findings import ranking
-from fleettrace_analysis.measure import counters, events, times
+from fleettrace_analysis.measure import counters, data, events, times
 from fleettrace_analysis.measure.builder import NodeBuilder
 from fleettrace_analysis.profiles import flame_graphs, pprof
 from fleettrace_analysis.profiles.samples import Samples, Workload
 from fleettrace_analysis.reader import Reader, TraceError
-from fleettrace_analysis.requests import spans
+from fleettrace_analysis.requests import trees
 from fleettrace_analysis.requests.explain import Explainer
 from fleettrace_analysis.schedule import schedules
 from fleettrace_analysis.schedule.schedules import Steps
@@ -36,11 +36,11 @@ def analyze(trace: Path, report: Report | None = None, request: str | None = Non
     With `request`, a trace id, only that request is explained, and not the slowest ones.
     """
     reader = Reader(trace)
-    survey = Survey(reader)
+    survey = Survey.of(reader)
     # Some of the slowest may turn out to be of one operation, and then make way for others.
-    chosen = {request.encode()} if request else survey.operations.slowest(2 * spans.MOST_REQUESTS)
-    trees = spans.read(reader, chosen if survey.has_spans else ())
-    explainer = Explainer(survey, trees)
+    chosen = {request.encode()} if request else survey.operations.slowest(2 * trees.MOST_REQUESTS)
+    slowest = trees.read(reader, chosen if survey.has_spans else (), survey.operations)
+    explainer = Explainer(survey, slowest)
     samples = Samples(survey, explainer.watchers)
     samples.read(reader)
     machines = sorted((it for it in survey.machines.values() if it.end), key=lambda it: it.name)
@@ -55,21 +55,24 @@ def analyze(trace: Path, report: Report | None = None, request: str | None = Non
     for machine in machines:
         schedule = by_machine.pop(machine.id, None)
         builder = NodeBuilder(survey, machine, schedule, steps)
+        data.add(builder)
         counters.add(builder)
         if schedule:
-            times.add(builder, schedule.sums)
+            times.add(builder, schedule)
         events.add(builder, report.session.namespace if report else None)
         if report:
             _add_report(builder.node, report)
         nodes[builder.node] = machine
-    findings = ranking.ranked(list(nodes), length / SECOND)
+    findings = ranking.ranked(list(nodes), requests)
+    checked, unchecked = limitations.checked(nodes)
     pods = sorted(
         (it.listed for node in nodes for it in node.pods.values()), key=lambda it: it.rank
     )
     limits = [
         *limitations.of_trace(reader, survey, report),
+        *limitations.of_report(report),
         *limitations.of_nodes(survey, nodes, report),
-        *limitations.of_requests(survey, trees, explainer.watchers.values(), report),
+        *limitations.of_requests(survey, slowest, explainer.watchers.values(), report),
         *limitations.of_samples(survey, samples, pods),
         *limitations.of_triggers(survey),
         *Limitation.of_lists(
@@ -87,7 +90,8 @@ def analyze(trace: Path, report: Report | None = None, request: str | None = Non
         scheduling_events=event_count,
         triggers=_triggers(survey, start, report),
         findings=findings[:MOST_FINDINGS],
-        checked=limitations.checked(survey, nodes),
+        checked=checked,
+        unchecked=unchecked,
         limitations=limits,
         nodes=[_rounded(it.listed) for it in nodes],
         pods=[_rounded(it) for it in pods[:MOST_PODS]],

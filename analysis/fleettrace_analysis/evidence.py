@@ -1,8 +1,9 @@
-"""What was measured about each pod and node, beyond what the summary lists. Findings rest on it.
+"""What was measured about each pod and node, beyond what the summary lists. Checks read only this.
 
 Durations are in seconds, and a "peak" is the most within any five seconds.
 """
 
+import enum
 import heapq
 from collections import Counter
 from dataclasses import dataclass, field
@@ -14,12 +15,25 @@ SECOND = 10**9
 PERIOD = 5 * SECOND
 """The length of a peak. Peaks keep a long trace from hiding a short trouble."""
 SHORTEST = 0.1
-"""A loss of fewer seconds is never a finding, however short the trace is."""
+"""A loss of no more seconds is never a finding, however short the trace is."""
 
 
 def in_seconds(nanoseconds: float) -> float:
     """To the microsecond."""
     return round(nanoseconds / SECOND, 6)
+
+
+class Data(enum.Enum):
+    """What a node's trace can have. Each value says what it is, and which preset records it."""
+
+    SCHEDULE = "a schedule", "`scheduling`"
+    CGROUPS = "the containers' counters", "`processes`"
+    POD_IO_PRESSURE = "the containers' I/O pressure", "`processes` on cgroup v2"
+    POD_MEMORY_PRESSURE = "the containers' memory pressure", "`processes` on cgroup v2"
+    CPU_TIMES = "the CPUs' times", "`system`"
+    PRESSURE = "the node's pressure", "`system`"
+    KILLS = "events of OOM kills", "`system`"
+    RETRANSMITS = "events of retransmits", "`network`"
 
 
 class Amounts(dict[str, float]):
@@ -32,13 +46,39 @@ class Amounts(dict[str, float]):
         return heapq.nlargest(count, self.items(), key=lambda it: it[1])
 
 
-@dataclass(slots=True)
+@dataclass(frozen=True, slots=True)
 class Trouble:
     """Time that was lost in one way."""
 
     seconds: float = 0
+    """Summed over threads."""
+    wall: float = 0
+    """The time during which at least one thread had it."""
     peak: float = 0
+    """The peak of `wall`."""
     worst: Moment | None = None
+
+    def __add__(self, other: "Trouble") -> "Trouble":
+        """Two that may have happened at once, so only the longer wall time is certain."""
+        longer = max(self, other, key=lambda it: it.wall)
+        peak = max(self.peak, other.peak)
+        return Trouble(self.seconds + other.seconds, longer.wall, peak, longer.worst)
+
+
+NO_TROUBLE = Trouble()
+
+
+@dataclass(frozen=True, slots=True)
+class Limit:
+    """The limit of CPU or memory that held a container back, or that would have."""
+
+    amount: float
+    at_end: float
+    """It differs if the pod was resized meanwhile. It is 0 if the limit was removed."""
+    was_reached: bool
+    is_pods: bool = False
+    """Whether it is the limit of the whole pod, in its spec.resources."""
+    is_estimated: bool = False
 
 
 @dataclass(slots=True)
@@ -46,18 +86,19 @@ class Container:
     name: str
     running: float = 0
     waiting: float = 0
-    throttled: Trouble = field(default_factory=Trouble)
-    cpu_limit: float | None = None
-    is_limit_estimated: bool = False
+    throttled: Trouble = NO_TROUBLE
+    cpu_limit: Limit | None = None
     throttled_cpu_use: float = 0
     """The cores that it used on average, during the readings that show throttling."""
-    memory_stalls: Trouble = field(default_factory=Trouble)
+    memory_stalls: Trouble = NO_TROUBLE
     memory_peak: float = 0
-    memory_limit: float | None = None
+    memory_limit: Limit | None = None
+    refaults: float | None = None
+    """How many evicted pages it read again. They are counted only near a memory limit."""
 
     @property
     def is_at_memory_limit(self) -> bool:
-        return self.memory_limit is not None and self.memory_peak >= 0.9 * self.memory_limit
+        return self.memory_limit is not None and self.memory_limit.was_reached
 
 
 @dataclass(slots=True)
@@ -69,6 +110,7 @@ class Neighbor:
     """It is None for a program."""
     running: float
     """The CPU time that it used in all."""
+    peak_running: float
     cost: float = 0
     """The waiting behind it, without that in CFS periods in which the limit was reached anyway."""
     longest_run: float = 0
@@ -84,7 +126,11 @@ class Neighbor:
 @dataclass(slots=True)
 class Retransmits:
     count: int = 0
-    stalls: Trouble = field(default_factory=Trouble)
+    stalls: Trouble = NO_TROUBLE
+    sockets: int = 0
+    """How many connections had one."""
+    opened: int = 0
+    """How many connections were opened meanwhile, at the same addresses."""
     peers: Counter[str] = field(default_factory=Counter)
 
 
@@ -94,19 +140,46 @@ class Pod:
     uid: str = ""
     containers: dict[str, Container] = field(default_factory=dict)
     neighbors: dict[str, Neighbor] = field(default_factory=dict)
-    crowded_seconds: float = 0
-    """The sum of all neighbours' costs, including those that are too small to be kept."""
-    peak_waiting: float = 0
-    peak_waiting_running: float = 0
-    """The pod's running time during the five seconds of `peak_waiting`."""
+    crowded: Trouble = NO_TROUBLE
+    """The waiting behind all neighbours, including those that are too small to be kept."""
+    crowded_peak: tuple[float, float] = (0, 0)
+    """That waiting and the pod's running during the peak of `crowded`, summed over threads."""
+    behind_itself: Trouble = NO_TROUBLE
+    cpus: int = 0
+    """A bit for each CPU that it ran on."""
     longest_wait: Moment | None = None
-    disk: Trouble = field(default_factory=Trouble)
+    blocked: Trouble = NO_TROUBLE
+    """Uninterruptible sleep that an interrupt or a kernel thread ended, or that did not end."""
+    blocks: int = 0
+    """How many such sleeps there were."""
+    held: Trouble = NO_TROUBLE
+    """Uninterruptible sleep that a thread of an app ended."""
+    io_stalls: Trouble = NO_TROUBLE
     oom_container: str | None = None
     oom_moment: Moment | None = None
-    retransmits: Retransmits = field(default_factory=Retransmits)
+    retransmits: Retransmits | None = None
+
+    @property
+    def wanted(self) -> float:
+        """The time that its threads wanted to run."""
+        it = self.listed
+        return it.running_seconds + it.waiting_seconds + it.throttled_seconds
 
     def container(self, name: str) -> Container:
-        return self.containers.setdefault(name, Container(name))
+        if name not in self.containers:
+            self.containers[name] = Container(name)
+        return self.containers[name]
+
+
+@dataclass(frozen=True, slots=True)
+class Taken:
+    """CPU time that no thread got."""
+
+    share: float = 0
+    """Of all the CPUs' time."""
+    worst_cpu: float = 0
+    """The largest share of one CPU's time."""
+    lost: Trouble = NO_TROUBLE
 
 
 @dataclass(eq=False, slots=True)
@@ -116,22 +189,32 @@ class Node:
     """For how long it was recorded."""
     start: Moment
     """The start of the summary's first step."""
+    step: float
+    has: set[Data] = field(default_factory=set)
     pods: dict[str, Pod] = field(default_factory=dict)
     cpu_users: Amounts = field(default_factory=Amounts)
     """The CPU time of each pod, process and program."""
     disk_users: Amounts = field(default_factory=Amounts)
     """The bytes that each asked of the disks, with the `disk` preset."""
+    disks_were_used: bool | None = None
+    """It is None without the `disk` preset."""
+    io_stalls: float | None = None
+    """For how long some task waited for a disk, if pressure or idle CPUs show that."""
     cpu_stalls: float | None = None
-    memory_stalls: Trouble = field(default_factory=Trouble)
+    steal: Taken = Taken()
+    interrupts: Taken = Taken()
+    memory_stalls: Trouble = NO_TROUBLE
     available_memory_share: float | None = None
     """The least that was available."""
-    retransmits: Retransmits = field(default_factory=Retransmits)
+    retransmits: Retransmits | None = None
     """Those that belong to no known pod."""
     packets_sent: int = 0
     has_wakeups: bool = False
     late_events: int = 0
+    stray_events: int = 0
 
-    def step_moment(self, index: int, step: float) -> Moment:
-        start = self.start.start_ns + round(index * step * SECOND)
-        changes = {"start_ns": start, "end_ns": start + round(step * SECOND)}
-        return self.start.model_copy(update=changes | {"offset_seconds": round(index * step, 3)})
+    def step_moment(self, index: int) -> Moment:
+        start = self.start.start_ns + round(index * self.step * SECOND)
+        changes = {"start_ns": start, "end_ns": start + round(self.step * SECOND)}
+        offset = round(index * self.step, 3)
+        return self.start.model_copy(update=changes | {"offset_seconds": offset})

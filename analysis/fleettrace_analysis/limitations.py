@@ -3,12 +3,15 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 
+from fleettrace.api.status import Problem
 from fleettrace.report import Report
-from fleettrace.summary import Kind, Limitation, Pod
-from fleettrace_analysis.evidence import Node
+from fleettrace.summary import Limitation, Pod
+from fleettrace_analysis.evidence import Data, Node
+from fleettrace_analysis.findings.checks import CHECKS
+from fleettrace_analysis.findings.wording import listed
 from fleettrace_analysis.profiles.samples import Samples, Workload
 from fleettrace_analysis.reader import Reader
-from fleettrace_analysis.requests.spans import Tree
+from fleettrace_analysis.requests.trees import Tree
 from fleettrace_analysis.schedule.watcher import Watcher
 from fleettrace_analysis.survey.machine import NEVER, Machine
 from fleettrace_analysis.survey.survey import Survey
@@ -17,18 +20,20 @@ from fleettrace_common.sources import otel
 _SHORTEST = 1.0
 _FEW_SAMPLES = 0.5
 _HARMLESS_LOSS = {"overwritten", "flowEnds"}
+_MOST_SAID = 5
+_NEED_A_SCHEDULE = listed([it.kind for it in CHECKS if it.needs[0] is Data.SCHEDULE])
 
 _MESSAGES = {
-    "NoSchedule": "There is no schedule, so waiting for a CPU and who caused it were not judged, "
-    "nor waiting for disk on cgroup v1. Record with the `scheduling` preset.",
+    "NoSchedule": f"There is no schedule, so {_NEED_A_SCHEDULE} were judged only in part or not "
+    "at all. Record with the `scheduling` preset.",
     "NoWakeups": "The schedule has no wakeups, so only the waits after a preemption were counted. "
     "Record the event sched/sched_waking too.",
     "NoPods": "There are no pods, so times are by process. Throttling by a CPU limit cannot be "
     "told from other waiting.",
     "NoPressure": "There are no pressure counters, so memory pressure was not judged. Record with "
     "the `system` preset, on a kernel that has PSI.",
-    "NoPodPressure": "On cgroup v1, memory pressure is known only for a whole node, and not for "
-    "each pod.",
+    "NoPodPressure": "On cgroup v1, a pod's memory pressure is known only if it waits for pages "
+    "that it had to give up.",
     "NoNetwork": "Retransmits were not judged. Record with the `network` preset.",
     "Gap": "Parts of the schedule are missing. Waits that touch a gap were not counted, so the "
     "times are too low.",
@@ -36,30 +41,33 @@ _MESSAGES = {
     "Disordered": "Too many events were out of order to sort them all, so some waits are wrong.",
     "TooManyTasks": "There are too many tasks or containers to remember them all, so some of their "
     "time may be missing from their pods.",
+    "StrayTimes": "A few timestamps lie far outside the recording, and were left out.",
     "Short": "Less than a second was recorded, which is too little to judge by.",
     "NotRecorded": "These nodes were selected, but the trace has no measurements of them.",
 }
 
 
-def checked(survey: Survey, nodes: Mapping[Node, Machine]) -> list[str]:
-    kinds = set()
-    for machine in nodes.values():
-        cgroups = [it for pod in machine.pods.values() for _, it in pod.containers.values()]
-        if machine.has_schedule:
-            kinds |= {Kind.NOISY_NEIGHBOR, Kind.NODE_SATURATED, Kind.DISK_WAIT}
-        if machine.cpu_use:
-            kinds.add(Kind.NODE_SATURATED)
-        if cgroups:
-            kinds |= {Kind.CPU_THROTTLED, Kind.OOM_KILL}
-        if survey.pod_events or _records(survey, machine, "oom", "mark_victim"):
-            kinds.add(Kind.OOM_KILL)
-        if any("I/O pressure" in it.values for it in cgroups):
-            kinds.add(Kind.DISK_WAIT)
-        if machine.has_pressure or any("Memory pressure" in it.values for it in cgroups):
-            kinds.add(Kind.MEMORY_PRESSURE)
-        if _records_retransmits(survey, machine):
-            kinds.add(Kind.RETRANSMITS)
-    return [it.value for it in Kind if it in kinds]
+def checked(nodes: Iterable[Node]) -> tuple[list[str], list[str]]:
+    """Return the kinds of finding that some node has the data for, and the others."""
+    present = {data for it in nodes for data in it.has}
+    kinds = [it.kind for it in CHECKS if present.intersection(it.needs)]
+    return kinds, [it.kind for it in CHECKS if it.kind not in kinds]
+
+
+def of_report(report: Report | None) -> Iterator[Limitation]:
+    """Yield one for each reason among the report's problems."""
+    by_reason: defaultdict[tuple[str, bool], list[Problem]] = defaultdict(list)
+    for problem in report.problems if report else ():
+        by_reason[problem.reason, bool(problem.node)].append(problem)
+    for (reason, _), problems in by_reason.items():
+        said = list(dict.fromkeys(it.message for it in problems))
+        more = f" report.json has {len(said) - _MOST_SAID:,} more." * (len(said) > _MOST_SAID)
+        yield Limitation(
+            reason=reason,
+            message="A trouble may have been missed, because the recording had a problem: "
+            f"{'; '.join(said[:_MOST_SAID])}.{more}",
+            nodes=sorted({it.node for it in problems if it.node}),
+        )
 
 
 def of_triggers(survey: Survey) -> Iterator[Limitation]:
@@ -78,7 +86,7 @@ def of_trace(reader: Reader, survey: Survey, report: Report | None) -> Iterator[
         yield Limitation(
             reason="CutOff", message=f"The recording was cut short ({report.end_reason})."
         )
-    elif survey.started and not survey.ended:
+    elif survey.started is not None and survey.ended is None:
         yield Limitation(reason="CutOff", message="The file ends before its recording did.")
     if report and any(it.clock_error_ns is None for it in report.hosts or ()):
         message = "A host could not read the session's clock, so its times fit no other host's."
@@ -102,6 +110,8 @@ def of_nodes(
     measured = {it.listed.name for it in nodes}
     expected = {it.name for it in report.nodes} if report else set()
     names["NotRecorded"] = expected - measured
+    for problem in report.problems if report else ():
+        names[problem.reason].discard(problem.node or "")  # `of_report` says more.
     for reason, message in _MESSAGES.items():
         if names[reason]:
             everywhere = names[reason] == measured and reason not in ("Gap", "DataLost")
@@ -174,25 +184,12 @@ def _reasons(survey: Survey, node: Node, machine: Machine) -> Iterator[str]:
         "NoPods": not machine.pods,
         "NoPressure": not (machine.has_pressure or by_pod),
         "NoPodPressure": machine.has_pressure and machine.pods and not by_pod,
-        "NoNetwork": not _records_retransmits(survey, machine),
+        "NoNetwork": Data.RETRANSMITS not in node.has,
         "Gap": node.listed.gap_seconds,
         "DataLost": node.listed.loss.keys() - _HARMLESS_LOSS,
         "Disordered": node.late_events > 1000,
         "TooManyTasks": machine.processes.overflowed,
+        "StrayTimes": node.stray_events or machine.id in survey.bounds,
         "Short": node.seconds < _SHORTEST,
     }
     return (reason for reason, holds in conditions.items() if holds)
-
-
-def _records_retransmits(survey: Survey, machine: Machine) -> bool:
-    return bool(machine.tcp.by_sender) or _records(survey, machine, "tcp", "tcp_retransmit_skb")
-
-
-def _records(survey: Survey, machine: Machine, group: str, event: str) -> bool:
-    """Whether the config asks this machine for a kernel event, and its ftrace did record."""
-    spellings = {event, f"{group}/{event}", f"{group}/*"}
-    return bool(survey.config and machine.schedule_end) and any(
-        spellings.intersection(it.config.ftrace_config.ftrace_events)
-        and (not it.machine_name_filter or machine.name in it.machine_name_filter or not machine.id)
-        for it in (survey.config.data_sources if survey.config else ())
-    )

@@ -12,13 +12,12 @@ from fleettrace.summary import (
     MOST_PODS,
     Finding,
     FiredTrigger,
-    Kind,
     Limitation,
     Node,
     Profile,
     Summary,
 )
-from fleettrace_analysis.findings import replicas
+from fleettrace_analysis.findings import base, replicas
 
 _SECOND = 10**9
 _MOST_STEPS = 200
@@ -46,7 +45,7 @@ def merge(summaries: Mapping[int, Summary], missing: Mapping[int, str]) -> Summa
         for it in each
         for request in it.requests
     ]
-    requests.sort(key=lambda it: -it.seconds)
+    requests.sort(key=lambda it: (it.is_stream, -it.seconds))
     profiles = _profiles(each)
     checked = {kind for it in each for kind in it.checked}
     limitations = [
@@ -74,7 +73,8 @@ def merge(summaries: Mapping[int, Summary], missing: Mapping[int, str]) -> Summa
         scheduling_events=sum(it.scheduling_events for it in each),
         triggers=_triggers(each, start),
         findings=findings[:MOST_FINDINGS],
-        checked=[it.value for it in Kind if it in checked],
+        checked=base.in_order(checked),
+        unchecked=base.in_order({kind for it in each for kind in it.not_checked} - checked),
         limitations=limitations,
         nodes=[
             node

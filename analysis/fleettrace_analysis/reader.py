@@ -10,6 +10,9 @@ from fleettrace_analysis import _packets
 
 _BLOCK = 1 << 20
 _LARGEST_PACKET = 64 << 20
+_LARGEST_EXPANDED = 16 << 20
+_FREE_EXPANSION, _MOST_EXPANSION = 32 << 20, 200
+"""A file may expand to so many bytes, and to so many times its size more."""
 _PLAIN, _DEFLATE = 0, 50
 _GZIP = b"\x1f\x8b"
 
@@ -25,6 +28,7 @@ class Reader:
         """Why the reading ended before the end of the trace, or empty if it did not."""
         self.unreadable = 0
         """The bytes of compressed packets that could not be expanded."""
+        self._room = 0
 
     def blocks(self) -> Iterator[bytes]:
         """Raises TraceError if the file cannot be read, or does not begin with a packet."""
@@ -34,7 +38,8 @@ class Reader:
             data = rest + piece
             ranges, size, damaged = _packets.split(data)
             for kind, start, end in ranges:
-                yield data[start:end] if kind == _PLAIN else self._expand(kind, data[start:end])
+                part = data[start:end]
+                yield from [part] if kind == _PLAIN else _in_blocks(self._expand(kind, part))
             rest, offset = data[size:], offset + size
             if damaged or len(rest) > _LARGEST_PACKET:
                 self.damage = f"it is damaged at byte {offset:,}"
@@ -51,7 +56,9 @@ class Reader:
                 if not self.path.is_file():
                     raise TraceError(f"{self.path} must be a regular file, since it is read twice")
                 source = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(_GZIP) else file
+                self._room = _FREE_EXPANSION + _MOST_EXPANSION * self.path.stat().st_size
                 while piece := source.read1(_BLOCK):
+                    self._spend(len(piece))
                     yield piece
         except (EOFError, zlib.error, gzip.BadGzipFile):
             self.damage = "its gzip compression is cut off or damaged"
@@ -61,8 +68,23 @@ class Reader:
     def _expand(self, kind: int, compressed: bytes) -> bytes:
         with contextlib.suppress(zlib.error):
             inflater = zlib.decompressobj()
-            data = inflater.decompress(compressed, _LARGEST_PACKET) if kind == _DEFLATE else b""
+            data = inflater.decompress(compressed, _LARGEST_EXPANDED) if kind == _DEFLATE else b""
+            self._spend(len(data))
             if inflater.eof:
                 return data
         self.unreadable += len(compressed)
         return b""
+
+    def _spend(self, size: int) -> None:
+        self._room -= size
+        if self._room < 0:
+            raise TraceError(
+                f"{self.path} is beyond the limits of the analysis: it expands to more than "
+                f"{_MOST_EXPANSION} times its size"
+            )
+
+
+def _in_blocks(packets: bytes) -> list[bytes]:
+    if len(packets) <= _BLOCK:
+        return [packets]
+    return [packets[start:end] for kind, start, end in _packets.split(packets)[0] if kind == _PLAIN]

@@ -8,7 +8,10 @@ from fleettrace_cli.units import duration
 
 def sentences(hop: Hop) -> Iterator[str]:
     """Yield the sentences that say what a hop's figures rest on, and name what is behind them."""
-    if hop.threads:
+    if hop.has_inferred_threads:
+        threads = ", ".join(map(str, hop.threads))
+        yield f"Measured on a thread that ran as its span began and ended, and slept ({threads})."
+    elif hop.threads:
         yield f"Measured on the thread that its spans name ({', '.join(map(str, hop.threads))})."
     elif hop.causes.keys() - {Cause.UNKNOWN, Cause.BETWEEN, Cause.CALL}:
         whole = "pod" if hop.pod else "process"

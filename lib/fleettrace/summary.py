@@ -20,6 +20,8 @@ MOST_TRIGGERS = 32
 
 
 class Kind(enum.StrEnum):
+    """The kinds of finding that every release has. `Summary.checked` can name more."""
+
     CPU_THROTTLED = "CpuThrottled"
     NOISY_NEIGHBOR = "NoisyNeighbor"
     NODE_SATURATED = "NodeSaturated"
@@ -56,14 +58,15 @@ class Group(Model):
 
     message: str
     seconds: float
-    """The message and the seconds of the worst pod alone."""
+    wall_seconds: float | None = None
+    """The message and the times of the worst pod alone."""
     others: int
     """How many other pods have the same trouble. `replicas` lists only the first of them."""
 
 
 class Finding(Model):
     kind: str
-    """A value of Kind. A later release may add more."""
+    """One of the manual's kinds, such as those of Kind. A later release may add more."""
     node: str
     namespace: str | None = None
     pod: str | None = None
@@ -75,7 +78,15 @@ class Finding(Model):
     culprit: str | None = None
     """A pod as NAMESPACE/NAME, or the name of a program that is in no pod."""
     seconds: float
-    """The time that the trouble cost, with that of the replicas. Findings are ranked by it."""
+    """The time that the trouble cost, with that of the replicas."""
+    wall_seconds: float | None = None
+    """The time during which at least one thread of the worst replica had the trouble."""
+    delayed_calls: int | None = None
+    delay_seconds: float | None = None
+    """How many of the explained requests it delayed, and by how much in all.
+
+    Findings are ranked by this, and then by `wall_seconds`.
+    """
     message: str
     advice: str
     worst: Moment | None = None
@@ -198,7 +209,9 @@ class Hop(Model):
     called: list[Share] = Field(default_factory=list)
     """The calls of the cause Call, by their spans' names."""
     threads: list[int] = Field(default_factory=list)
-    """The threads that its spans name. If it is empty, all threads of the pod were looked at."""
+    """The threads that served it. If it is empty, all threads of the pod were looked at."""
+    has_inferred_threads: bool = False
+    """Whether the schedule showed some of those, and no span named them."""
     functions: list[Share] = Field(default_factory=list)
     """With a profile, the functions that ran the most meanwhile."""
 
@@ -237,6 +250,10 @@ class Request(Model):
     """The median of this service's requests of this name, within 5%."""
     has_caller: bool = False
     """Whether its first span has a parent that is not in the trace."""
+    is_stream: bool = False
+    """Whether it lasted so long that it is taken for a stream. Those are listed last."""
+    notes: list[str] = Field(default_factory=list)
+    """What its explanation lacks, or had to guess."""
     message: str
     advice: str
     cause: str
@@ -323,6 +340,8 @@ class Summary(Model):
     findings: list[Finding]
     checked: list[str]
     """The kinds of finding that the trace has the data for, on at least one node."""
+    unchecked: list[str] | None = None
+    """The other kinds. Read `not_checked`, which also works for earlier releases' summaries."""
     limitations: list[Limitation]
     nodes: list[Node]
     pods: list[Pod]
@@ -334,6 +353,11 @@ class Summary(Model):
     @property
     def seconds(self) -> float:
         return (self.end_ns - self.start_ns) / 1e9
+
+    @property
+    def not_checked(self) -> list[str]:
+        kinds = map(str, Kind) if self.unchecked is None else self.unchecked
+        return [it for it in kinds if it not in self.checked]
 
     def text(self) -> bytes:
         return self.model_dump_json(exclude_none=True).encode() + b"\n"

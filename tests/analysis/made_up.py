@@ -104,8 +104,9 @@ class Node:
             time, cpu, sched_switch={"next_pid": tid, "prev_state": left, "next_comm": f"task{tid}"}
         )
 
-    def wake(self, time, tid, cpu=0):
-        self.event(time, cpu, sched_waking={"pid": tid, "comm": f"task{tid}", "target_cpu": cpu})
+    def wake(self, time, tid, cpu=0, flags=0):
+        waking = {"pid": tid, "comm": f"task{tid}", "target_cpu": cpu}
+        self.event(time, cpu, sched_waking=waking, common_flags=flags)
 
     def event(self, time, cpu=0, pid=0, **payload):
         self.events[cpu].append({"timestamp": self.ns(time), "pid": pid, **payload})
@@ -156,6 +157,7 @@ def _compacted(events):
         elif fields := it.get("sched_waking"):
             kind, name = "waking", fields["comm"]
             values = {"pid": fields["pid"], "target_cpu": fields["target_cpu"], "prio": 120}
+            values["common_flags"] = it.get("common_flags", 0)
         else:
             rest.append(it)
             continue

@@ -101,3 +101,35 @@ def test_counters_keep_their_total_within_a_bounded_size(monkeypatch):
     assert len(counter) <= 100
     assert counter.total() == 20_000
     assert counter.by_step(0, 5000, 2) == pytest.approx([10_000, 10_000])
+
+
+def packed(*packets):
+    inner = Trace(packet=packets).SerializeToString()
+    return Trace(packet=[{"compressed_packets": zlib.compress(inner)}]).SerializeToString()
+
+
+@pytest.mark.parametrize(
+    ("make", "cause"),
+    [
+        (
+            lambda: packed(
+                *({"machine_id": it, "system_info": {"num_cpus": 1024}} for it in range(300))
+            ),
+            "more than 262,144 CPUs",
+        ),
+        (
+            lambda: packed(
+                *({"machine_id": it, "trigger": {"trigger_name": "x"}} for it in range(6001))
+            ),
+            "more than 6,000 machines",
+        ),
+        (
+            lambda: packed({"process_tree": {"processes": [{"cmdline": ["x" * (9 << 20)]}]}}),
+            "a packet has more than 8 MiB",
+        ),
+        (lambda: packed({"for_testing": {"str": "x" * (15 << 20)}}) * 5, "more than 200 times"),
+    ],
+)
+def test_a_small_file_that_would_cost_much_is_refused(tmp_path, make, cause):
+    with pytest.raises(TraceError, match=f"beyond the limits of the analysis: .*{cause}"):
+        analyzed(tmp_path, make())

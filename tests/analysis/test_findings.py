@@ -48,7 +48,7 @@ def test_a_healthy_node_has_no_finding_and_says_what_was_checked(tmp_path):
     made_up.healthy(node := system(Node()), "shop/api", 20)
     summary = analyzed(tmp_path, node)
     assert summary.findings == []
-    assert len(summary.checked) == 6
+    assert len(summary.checked) == 9
     assert "Retransmits" not in summary.checked
     assert [it.reason for it in summary.limitations] == ["NoPodPressure", "NoNetwork"]
 

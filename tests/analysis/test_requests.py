@@ -3,6 +3,7 @@
 import pytest
 
 from fleettrace.summary import Cause
+from fleettrace_analysis.requests import spans
 from fleettrace_analysis.schedule import watcher
 from tests.analysis import made_up
 from tests.analysis.made_up import DISK, Node, analyzed, span
@@ -209,3 +210,101 @@ def test_a_profile_that_lacks_much_of_a_workloads_time_says_so(nodes, tmp_path, 
     made_up.samples(a, WEB, WEB, range(100, 100 + samples), "main")
     found = [it.message for it in analyzed(tmp_path, a).limitations if it.reason == "FewSamples"]
     assert [it.partition("time of ")[2].partition(". ")[0] for it in found] == said
+
+
+def slowest_service(tmp_path, *nodes):
+    request, _ = hops(tmp_path, *nodes)
+    hop = request.hops[request.slowest_hop]
+    return hop.service, round(hop.seconds * 1e3)
+
+
+def test_a_call_that_another_overlaps_at_its_end_is_on_the_path(nodes, tmp_path):
+    a, b = nodes
+    root = span("GET /", 0, 1000, kind="server")
+    made_up.spans(a, "shop/web", "web", root)
+    made_up.spans(b, "shop/pay", "db", span("query", 1, 990, root, "server"))
+    made_up.spans(b, "shop/pay", "cache", span("get", 980, 999, root, "server"))
+    assert slowest_service(tmp_path, *nodes) == ("db", 979)
+
+
+@pytest.mark.parametrize("fault", ["lost parent", "one id", "shared id", "behind", "ahead"])
+def test_a_callee_is_named_whatever_is_wrong_with_its_span(nodes, tmp_path, fault):
+    a, b = nodes
+    root = span("GET /", 1000, 1500, kind="server")
+    client = span("call", 1005, 1495, root, "client")
+    skew = {"behind": -1000, "ahead": 1000}.get(fault, 0)
+    query = span("query", 1010 + skew, 1490 + skew, client, "server")
+    if fault == "one id":
+        query.span_id = root.span_id
+    if fault == "shared id":
+        query.span_id, query.parent_span_id = client.span_id, client.parent_span_id
+    made_up.spans(a, "shop/web", "web", root, *[client] * (fault != "lost parent"))
+    made_up.spans(b, "shop/pay", "db", query)
+    assert slowest_service(tmp_path, *nodes) == ("db", 480 if fault == "lost parent" else 490)
+    (request,) = analyzed(tmp_path, *nodes).requests
+    assert (request.spans[-1].name, request.spans[-1].offset_seconds) == ("query", 0.01)
+    assert bool(request.notes) == ("id" not in fault)
+
+
+def test_requests_that_share_their_ids_are_each_listed(nodes, tmp_path):
+    first = span("GET /", 100, 400, kind="server")
+    ids = {"trace_id": first.trace_id, "span_id": first.span_id}
+    made_up.spans(
+        nodes[0], "shop/web", "web", first, span("GET /", 600, 800, None, "server", **ids)
+    )
+    assert [it.seconds for it in analyzed(tmp_path, *nodes).requests] == [0.3, 0.2]
+
+
+def test_a_consumer_that_nobody_waited_for_is_listed(nodes, tmp_path):
+    root = span("POST /", 100, 120, kind="server")
+    sent = span("send", 105, 110, root, "producer")
+    made_up.spans(nodes[0], "shop/web", "web", root, sent)
+    made_up.spans(nodes[1], "shop/pay", "pay", span("process", 130, 930, sent, "consumer"))
+    listed = analyzed(tmp_path, *nodes).requests
+    assert [(it.service, it.seconds) for it in listed] == [("pay", 0.8), ("web", 0.02)]
+
+
+def test_streams_come_after_requests_but_a_request_that_hung_does_not(nodes, tmp_path):
+    streams = [span(f"watch {it}", -600_000, 1000, kind="server") for it in range(60)]
+    pages = [span("page", 0, it, kind="server") for it in (10, 11, 12, 500)]
+    hung = span("page", -200_000, 100, kind="server")
+    made_up.spans(nodes[0], "shop/web", "web", *streams, *pages, hung)
+    listed = analyzed(tmp_path, *nodes).requests
+    assert [(it.seconds, it.is_stream) for it in listed[:2]] == [(200.1, False), (0.5, False)]
+    assert listed[-1].is_stream
+    assert listed[0].advice.startswith("Most of it passed before the recording began")
+
+
+@pytest.mark.parametrize("tags", [{}, {"thread.id": WEB + 2}])
+@pytest.mark.parametrize(("hands_on", "cause"), [(False, "Sleeping"), (True, "Running")])
+def test_a_request_that_sleeps_beside_busy_threads_is_not_running(
+    nodes, tmp_path, hands_on, cause, tags
+):
+    a, _ = nodes
+    made_up.spans(a, "shop/web", "web", span("GET /", 100, 500, kind="server", tags=tags))
+    run(a, WEB + 1, 100, 102)
+    if hands_on:
+        a.wake(101, WEB + 2, cpu=0)
+    run(a, WEB + 2, 101.5 if hands_on else 10, 1000, cpu=1)
+    a.wake(497, WEB + 1, cpu=1)
+    run(a, WEB + 1, 498, 500)
+    assert hops(tmp_path, a)[0].cause == cause
+
+
+def test_a_runtimes_thread_id_is_not_taken_for_a_thread_that_ran_in_between(nodes, tmp_path):
+    a, _ = nodes
+    tags = {"thread.id": WEB + 2}
+    made_up.spans(a, "shop/web", "web", span("GET /", 100, 500, kind="server", tags=tags))
+    run(a, WEB + 1, 100, 500)
+    run(a, WEB + 2, 200, 201, cpu=1)
+    assert hops(tmp_path, a)[1] == [{"Running": 400}]
+
+
+def test_a_request_that_is_cut_says_so(nodes, tmp_path, monkeypatch):
+    root = span("GET /", 0, 1000, kind="server")
+    steps = [span("step", it / 4, it / 4 + 0.1, root) for it in range(3000)]
+    others = [span(f"other {it}", 0, 10, kind="server") for it in range(40)]
+    made_up.spans(nodes[0], "shop/web", "web", root, *steps, *others)
+    assert analyzed(tmp_path, *nodes).requests[0].notes == []
+    monkeypatch.setattr(spans, "MOST_SPANS", 2000)
+    assert "of 3,001 spans are left out" in analyzed(tmp_path, *nodes).requests[0].notes[0]

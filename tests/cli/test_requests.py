@@ -85,6 +85,7 @@ def test_a_request_is_explained_on_its_own_thread(recorded):
     trace, _, ids = recorded
     said = analyze(trace, "--request", f"00-{ids[-1].upper()}-00f067aa0ba902b7-01")
     assert "was asleep" in said
+    assert "What could not be judged:" in said
     assert "Measured on the thread that its spans name" in said
 
 

@@ -47,7 +47,7 @@ def write(
     Several traces must be those of one session's hosts. `origin` is as in `choose`.
     """
     readers = [Reader(it) for it in ([traces] if isinstance(traces, Path) else traces)]
-    surveyed = [(it, Survey(it)) for it in readers]
+    surveyed = [(it, Survey.of(it)) for it in readers]
     choice = choose(surveyed, nodes, pods, times, origin)
     used = [it for it in surveyed if it[1].machines.keys() & choice.ranges.keys() - {0}]
     used = used or surveyed[:1]

@@ -1,1 +1,11 @@
-"""The rules that turn evidence into findings. docs/diagnose/findings.md states their thresholds."""
+"""Turns evidence into findings.
+
+checks/       One file for each kind of finding.
+base.py       What a check is, and what checks share.
+cpu_load.py   Says whether a node had more work than CPUs.
+blocking.py   Says what a pod's uninterruptible sleep was for.
+limits.py     Words the advice about a limit.
+ranking.py    Runs the checks, and adds what the requests lost.
+replicas.py   Joins the replicas that have the same trouble, and sorts.
+wording.py    Writes numbers.
+"""

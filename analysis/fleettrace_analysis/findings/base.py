@@ -1,60 +1,60 @@
-"""What the rules share."""
+"""What a check is, and what checks share."""
 
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
-from fleettrace.summary import Finding, Kind, Moment
-from fleettrace_analysis.evidence import SHORTEST, Node, Pod, Trouble
-from fleettrace_analysis.findings import wording
+from fleettrace.summary import Cause, Finding, Kind
+from fleettrace_analysis.evidence import SHORTEST, Data, Node, Pod, Trouble
+from fleettrace_analysis.findings.wording import duration
+
+
+@dataclass(frozen=True)
+class Check:
+    kind: str
+    needs: tuple[Data, ...]
+    """Any one of these will do. The first is the best."""
+    rule: str
+    """When it is reported, for the manual."""
+    find: Callable[[Node, Sequence[Node]], Iterator[Finding]]
+    """It yields the findings of one node, and gets all nodes to compare that with."""
+    cause: Cause | None = None
+    """What a request's time goes to while it has this trouble."""
+
+    def about(
+        self, who: Pod | Node, lost: Trouble, message: str, advice: str, **more: Any
+    ) -> Finding:
+        if isinstance(who, Pod):
+            more |= who.listed.model_dump(
+                include={"node", "namespace", "pod", "workload", "own"}, by_alias=False
+            )
+        else:
+            more["node"] = who.listed.name
+        return Finding(
+            kind=self.kind,
+            seconds=round(lost.seconds, 6),
+            wall_seconds=round(lost.wall, 6),
+            message=message,
+            advice=advice,
+            worst=lost.worst,
+            **more,
+        )
+
+
+def in_order(kinds: Iterable[str]) -> list[str]:
+    """Those of Kind come first."""
+    found = set(kinds)
+    return [it.value for it in Kind if it in found] + sorted(found.difference(Kind))
 
 
 def lasted(trouble: Trouble, node: Node, share: float, peak: float) -> bool:
-    """Whether it took this share of the recording, or `peak` seconds within five."""
-    return trouble.seconds >= max(share * node.seconds, SHORTEST) or trouble.peak >= peak
+    """Whether it went on for this share of the recording, or for `peak` seconds within five."""
+    return trouble.wall > max(share * node.seconds, SHORTEST) or trouble.peak >= peak
 
 
-def about_pod(
-    kind: Kind,
-    pod: Pod,
-    seconds: float,
-    message: str,
-    advice: str,
-    worst: Moment | None,
-    **more: Any,
-) -> Finding:
-    it = pod.listed
-    return Finding(
-        kind=kind,
-        node=it.node,
-        namespace=it.namespace,
-        pod=it.pod,
-        workload=it.workload,
-        own=it.own,
-        seconds=round(seconds, 6),
-        message=message,
-        advice=advice,
-        worst=worst,
-        **more,
-    )
-
-
-def about_node(
-    kind: Kind,
-    node: Node,
-    seconds: float,
-    message: str,
-    advice: str,
-    worst: Moment | None,
-    **more: Any,
-) -> Finding:
-    return Finding(
-        kind=kind,
-        node=node.listed.name,
-        seconds=round(seconds, 6),
-        message=message,
-        advice=advice,
-        worst=worst,
-        **more,
-    )
+def is_a_burst(trouble: Trouble, peak: float) -> bool:
+    """Whether `peak` seconds of it fell within five, and that is a fifth of it all."""
+    return trouble.peak >= max(peak, 0.2 * trouble.wall)
 
 
 def subject(pod: Pod, container: str | None) -> str:
@@ -63,10 +63,12 @@ def subject(pod: Pod, container: str | None) -> str:
     return f"{pod.listed.name} (container {container})" if container and others else pod.listed.name
 
 
-def pod_name(finding: Finding) -> str | None:
-    return f"{finding.namespace}/{finding.pod}" if finding.namespace else finding.pod
+def amount(lost: Trouble) -> str:
+    if lost.seconds < 1.5 * lost.wall:
+        return f"{duration(lost.seconds)} in all"
+    return f"for {duration(lost.wall)}, or {duration(lost.seconds)} over all its threads"
 
 
-def in_worst_period(lost: float) -> str:
+def in_worst_period(lost: Trouble) -> str:
     """A sentence for a trouble that is small over the whole of a long recording."""
-    return f" It came in a burst: {wording.duration(lost)} of that within 5 s."
+    return f" It came in a burst: {duration(min(lost.peak, lost.wall))} of that within 5 s."

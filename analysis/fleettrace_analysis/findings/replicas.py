@@ -7,10 +7,12 @@ from fleettrace.summary import Finding, Group, Pod, Replica
 from fleettrace_analysis.findings.wording import counted, duration
 
 _MOST_REPLICAS = 50
+_COMPARABLE = 0.25
+_FINE_THROTTLING, _FINE_WAITING = 0.02, 0.1
 
 
 def ranked(findings: Iterable[Finding], pods: Iterable[Pod]) -> list[Finding]:
-    """The session's own pods come first, and then whatever cost the most time.
+    """The session's own pods come first, then what delayed requests most, then the longest.
 
     A finding may stand for several replicas already, as those of one host's trace do.
     """
@@ -22,16 +24,38 @@ def ranked(findings: Iterable[Finding], pods: Iterable[Pod]) -> list[Finding]:
     for pod in pods:
         replicas[pod.namespace, pod.workload].append(pod)
     joined = [_joined(it, replicas[it[0].namespace, it[0].workload]) for it in groups.values()]
-    return sorted(joined, key=lambda it: (not it.own, -it.seconds))
+    return sorted(joined, key=lambda it: (not it.own, -(it.delay_seconds or 0), *_harm(it)))
+
+
+def _harm(it: Finding | Group) -> tuple[float, float]:
+    """The most harmful is the least. The host of an earlier release gives no wall time."""
+    return -(it.seconds if it.wall_seconds is None else it.wall_seconds), -it.seconds
+
+
+def _was_fine(it: Pod, troubled: Pod) -> bool:
+    """Whether it had work like the troubled replica's, and was far from any trouble."""
+    waited = it.waiting_seconds + it.disk_seconds + (it.memory_stall_seconds or 0)
+    return (
+        it.running_seconds > _COMPARABLE * troubled.running_seconds
+        and it.throttled_seconds <= _FINE_THROTTLING * it.running_seconds
+        and waited <= _FINE_WAITING * it.running_seconds
+        and bool(it.latency) == bool(troubled.latency)
+        and not (it.oom_kills or it.retransmits)
+    )
 
 
 def _alone(finding: Finding) -> Group:
-    return finding.group or Group(message=finding.message, seconds=finding.seconds, others=0)
+    return finding.group or Group(
+        message=finding.message,
+        seconds=finding.seconds,
+        wall_seconds=finding.wall_seconds,
+        others=0,
+    )
 
 
 def _joined(group: list[Finding], replicas: Sequence[Pod]) -> Finding:
     """Return the worst replica's finding, with what the others add to it."""
-    worst, *rest = sorted(group, key=lambda it: -_alone(it).seconds)
+    worst, *rest = sorted(group, key=lambda it: _harm(_alone(it)))
     others = [Replica(node=it.node, pod=it.pod or "", seconds=_alone(it).seconds) for it in rest]
     others += [replica for it in group for replica in it.replicas]
     others.sort(key=lambda it: (-it.seconds, it.node, it.pod))
@@ -45,18 +69,23 @@ def _joined(group: list[Finding], replicas: Sequence[Pod]) -> Finding:
         if alone.seconds >= 3 * others[0].seconds:
             message += " This one was much the worst."
     troubled = {(worst.node, worst.pod), *((it.node, it.pod) for it in others)}
-    healthy = [it for it in replicas if (it.node, it.pod) not in troubled]
+    untroubled = [it for it in replicas if (it.node, it.pod) not in troubled]
+    its = [it for it in replicas if (it.node, it.pod) == (worst.node, worst.pod)]
+    healthy = [it for it in untroubled if its and _was_fine(it, its[0])]
     unlisted = count - len(others)
     if len(healthy) > unlisted and worst.namespace:
         nodes = {node for node, _ in troubled}
         message += f" {counted(len(healthy) - unlisted, 'replica')} did not"
-        if len(nodes) == 1 and all(it.node not in nodes for it in healthy):
+        is_elsewhere = all(it.node not in nodes for it in healthy)
+        if len(nodes) == 1 and is_elsewhere and len(healthy) == len(untroubled):
             message += f" have this trouble: only what ran on {worst.node} did."
         else:
             message += " have this trouble."
     changes = {
         "message": message,
         "seconds": round(seconds, 6),
+        "delayed_calls": sum(it.delayed_calls or 0 for it in group) or None,
+        "delay_seconds": round(sum(it.delay_seconds or 0 for it in group), 6) or None,
         "replicas": others[:_MOST_REPLICAS],
         "group": alone if message != alone.message else None,
     }

@@ -7,7 +7,7 @@ from typing import Any
 from fleettrace import summary
 from fleettrace.summary import Moment
 from fleettrace_analysis import evidence, workloads
-from fleettrace_analysis.evidence import SECOND, Trouble
+from fleettrace_analysis.evidence import NO_TROUBLE, SECOND, Trouble
 from fleettrace_analysis.schedule.owners import Owner, Owners
 from fleettrace_analysis.schedule.schedules import MachineSchedule, Steps
 from fleettrace_analysis.survey.growth import Budget, Growth
@@ -30,7 +30,8 @@ class NodeBuilder:
             has_schedule=schedule is not None,
         )
         seconds = (machine.end - machine.start) / SECOND
-        self.node = evidence.Node(listed, seconds, self.moment(self.steps.start, self.steps.start))
+        start = self.moment(self.steps.start, self.steps.start)
+        self.node = evidence.Node(listed, seconds, start, steps.length / SECOND)
 
     def moment(self, start: int, end: int, **more: Any) -> Moment:
         """Describe a stretch of time that is given on this machine's clock."""
@@ -43,14 +44,18 @@ class NodeBuilder:
             **more,
         )
 
-    def trouble(self, growths: Iterable[Growth]) -> Trouble:
-        """Add up counters of lost time. Their worst moment is their worst second."""
-        joined = Growth(Budget())
-        for start, end, amounts in sorted(itertools.chain(*growths)):
-            joined.add(start, end, amounts[0])
-        _, start, end = joined.peak(SECOND)
+    def trouble(self, growths: Iterable[Growth], index: int = 0, cpus: int = 1) -> Trouble:
+        """Add up counters of time that so many CPUs lost. The worst moment is the worst second."""
+        walls, total, covered = Growth(Budget()), 0.0, 0
+        for start, end, amounts in sorted(itertools.chain(*growths), key=lambda it: it.end):
+            total += amounts[index]
+            walls.add(start, end, min(amounts[index] / cpus, end - max(start, min(covered, end))))
+            covered = end
+        if not total:
+            return NO_TROUBLE
+        _, start, end = walls.peak(SECOND)
         worst = self.moment(start, end) if end else None
-        return Trouble(joined.total() / SECOND, joined.peak().amount / SECOND, worst)
+        return Trouble(total / SECOND, walls.total() / SECOND, walls.peak().amount / SECOND, worst)
 
     def pod(self, namespace: str | None, name: str, workload: str = "") -> evidence.Pod:
         key, node = f"{namespace}/{name}" if namespace else name, self.node.listed.name

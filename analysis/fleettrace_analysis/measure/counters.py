@@ -1,9 +1,11 @@
 """The evidence that comes from the counters of cgroups and of /proc."""
 
 from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import replace
 
 from fleettrace_analysis import evidence
-from fleettrace_analysis.evidence import SECOND
+from fleettrace_analysis.evidence import SECOND, Limit, Taken, Trouble
 from fleettrace_analysis.measure.builder import NodeBuilder, share
 from fleettrace_analysis.survey.cgroups import Cgroup
 from fleettrace_analysis.survey.machine import PodCgroups
@@ -17,8 +19,21 @@ def add(builder: NodeBuilder) -> None:
     node.cpu_stalls = machine.cpu_stalls.total() / SECOND if machine.has_pressure else None
     if machine.memory_total and machine.least_memory_available is not None:
         node.available_memory_share = machine.least_memory_available / machine.memory_total
+    if whole := machine.cpu_use.total(1):
+        node.steal, node.interrupts = (_taken(builder, it) for it in (2, 3))
+    if machine.has_io_pressure:
+        node.io_stalls = machine.io_stalls.total() / SECOND
+    elif machine.cpu_use.total(0) < whole / 2:  # Only an idle CPU counts iowait.
+        node.io_stalls = machine.cpu_use.total(4) / SECOND
     if not node.listed.has_schedule:
         _add_cpu_use(builder)
+
+
+def _taken(builder: NodeBuilder, index: int) -> Taken:
+    use, worst = builder.machine.cpu_use, builder.machine.largest_share(index)
+    lost = builder.trouble([use], index, builder.machine.cpus)
+    lost = replace(lost, wall=max(lost.wall, worst * builder.node.seconds))
+    return Taken(use.total(index) / use.total(1), worst, lost)
 
 
 def _add_pod(builder: NodeBuilder, pod: evidence.Pod, cgroups: PodCgroups) -> None:
@@ -29,22 +44,62 @@ def _add_pod(builder: NodeBuilder, pod: evidence.Pod, cgroups: PodCgroups) -> No
     for name, its_lives in lives.items():
         _add_container(builder, pod.container(name), its_lives)
     containers = list(pod.containers.values())
-    if cgroups.own and containers:
-        # What the pod's own limit has caused goes to its busiest container.
-        busiest = max(containers, key=lambda it: it.running)
-        whole = builder.trouble([cgroups.own.throttling])
-        if whole.seconds > sum(it.throttled.seconds for it in containers):
-            busiest.throttled = whole
-        busiest.cpu_limit = busiest.cpu_limit or cgroups.own.values.get("CPU limit (cores)")
-    active = [it for it in containers if it.running] or containers
-    if active and all(it.cpu_limit and not it.is_limit_estimated for it in active):
-        listed.cpu_limit = sum(it.cpu_limit or 0 for it in active)
-    listed.memory_peak_bytes = int(sum(it.memory_peak for it in containers)) or None
     every = [it for _, it in cgroups.containers.values()]
+    if cgroups.own and containers:
+        _add_pods_limits(builder, containers, cgroups.own, every)
+    active = [it for it in containers if it.running] or containers
+    limits = [it.cpu_limit for it in active if it.cpu_limit and not it.cpu_limit.is_estimated]
+    if limits and len(limits) == len(active):
+        of_pod = [it.at_end for it in limits if it.is_pods]
+        listed.cpu_limit = (of_pod[0] if of_pod else sum(it.at_end for it in limits)) or None
+    listed.memory_peak_bytes = int(sum(it.memory_peak for it in containers)) or None
     if any("Memory pressure" in it.values for it in every):
         listed.memory_stall_seconds = sum(it.memory_stalls.seconds for it in containers)
-    if not builder.node.listed.has_schedule:
-        pod.disk = builder.trouble(it.io_stalls for it in every)
+    pod.io_stalls = builder.trouble(it.io_stalls for it in every)
+
+
+def _add_pods_limits(
+    builder: NodeBuilder, containers: list[evidence.Container], pod: Cgroup, every: list[Cgroup]
+) -> None:
+    """What the pod's cgroup has caused goes to its busiest container."""
+    busiest = max(containers, key=lambda it: it.running)
+    whole = _throttled(builder, [pod])
+    did_most = whole.seconds > sum(it.throttled.seconds for it in containers)
+    if did_most:
+        busiest.throttled = whole
+    cpu, memory = (_own_limit(pod, every, it) for it in (Cgroup.cpu_limit, Cgroup.memory_limit))
+    for it in containers:
+        if cpu and _binds(cpu, it.cpu_limit, did_most):
+            it.cpu_limit = cpu
+        if memory and _binds(memory, it.memory_limit, memory.was_reached > it.is_at_memory_limit):
+            it.memory_limit = memory
+            if it is busiest and "Refaulted pages" in pod.values:
+                it.refaults = max(it.refaults or 0, pod.refaults)
+
+
+def _own_limit(
+    pod: Cgroup, every: list[Cgroup], limit_of: Callable[[Cgroup], Limit | None]
+) -> Limit | None:
+    """Return the pod's limit, unless it is only the kubelet's sum of its containers' limits."""
+    limit, parts = limit_of(pod), [limit_of(it) for it in every if not it.has_ended]
+    total = sum(it.at_end if it and it.at_end else float("inf") for it in parts)
+    if not parts and all(map(limit_of, every)):
+        return None
+    return (
+        replace(limit, is_pods=True)
+        if limit and (not parts or limit.at_end < 0.99 * total)
+        else None
+    )
+
+
+def _binds(pods: Limit, containers: Limit | None, did_most: bool) -> bool:
+    return not containers or containers.amount >= pods.amount or did_most
+
+
+def _throttled(builder: NodeBuilder, lives: list[Cgroup]) -> Trouble:
+    lost = builder.trouble(it.throttling for it in lives)
+    wall = min(sum(it.throttled_wall() for it in lives) / SECOND, lost.wall)
+    return replace(lost, wall=wall, peak=lost.peak * wall / lost.wall) if lost.wall else lost
 
 
 def _add_container(
@@ -52,13 +107,15 @@ def _add_container(
 ) -> None:
     newest = lives[-1]
     container.running = sum(it.cpu_time for it in lives) / SECOND
-    container.throttled = builder.trouble(it.throttling for it in lives)
+    container.throttled = _throttled(builder, lives)
     container.memory_stalls = builder.trouble(it.memory_stalls for it in lives)
     container.memory_peak = max(it.memory_peak for it in lives)
-    container.memory_limit = newest.values.get("Memory limit") or None
-    container.cpu_limit = newest.values.get("CPU limit (cores)") or None
-    if container.cpu_limit is None and (estimate := newest.estimated_cpu_limit()):
-        container.cpu_limit, container.is_limit_estimated = estimate, True
+    container.cpu_limit = newest.cpu_limit()
+    limits = [limit for it in lives if (limit := it.memory_limit())]
+    if reached := [it for it in limits if it.was_reached] or limits:
+        container.memory_limit = replace(reached[-1], at_end=limits[-1].at_end)
+    if any("Refaulted pages" in it.values for it in lives):
+        container.refaults = sum(it.refaults for it in lives)
     if length := sum(it.end - it.start for it in newest.throttling):
         container.throttled_cpu_use = newest.throttling.total(3) / length
 
@@ -81,6 +138,6 @@ def _add_cpu_use(builder: NodeBuilder) -> None:
         containers, listed = pod.containers.values(), pod.listed
         listed.running_seconds += sum(it.running for it in containers)
         listed.throttled_seconds = sum(it.throttled.seconds for it in containers)
-        listed.disk_seconds = pod.disk.seconds
+        listed.disk_seconds = pod.io_stalls.seconds
         node.listed.throttled_seconds += listed.throttled_seconds
         node.cpu_users[name] = listed.running_seconds

@@ -8,7 +8,8 @@ from fleettrace_analysis.evidence import SECOND
 from fleettrace_analysis.measure.builder import NodeBuilder
 from fleettrace_analysis.survey import tcp
 
-_MOST_KILLS = 1000
+_TOGETHER = 100_000_000
+"""With memory.oom.group, one kill takes all of a container's processes within this time."""
 
 _Kill = tuple[evidence.Pod, int, str | None]
 """The pod, the time and, if it is known, the container."""
@@ -50,16 +51,20 @@ def _add_oom_kills(builder: NodeBuilder, in_events: Mapping[str, evidence.Pod]) 
 
 
 def _kills_in_ftrace(builder: NodeBuilder) -> Iterator[_Kill]:
-    for tid, time in builder.machine.oom_victims:
+    last: dict[evidence.Pod, int] = {}
+    for tid, time in sorted(builder.machine.oom_victims, key=lambda it: it[1]):
         if (owner := builder.owners.find(tid, time)) and (pod := builder.pod_of(owner)):
-            yield pod, time, owner.container.name if owner.container else None
+            if time - last.get(pod, -_TOGETHER) >= _TOGETHER:
+                yield pod, time, owner.container.name if owner.container else None
+            last[pod] = time
 
 
 def _kills_in_counters(builder: NodeBuilder, *, of_pods: bool) -> Iterator[_Kill]:
+    """The kernel counts processes, so all that one reading adds are taken for one kill."""
     for key, cgroups in builder.machine.pods.items():
         for name, cgroup in [(None, cgroups.own)] if of_pods else cgroups.containers.values():
-            for _, end, (count,) in cgroup.oom_kills if cgroup else ():
-                yield from [(builder.pod(*key), end, name)] * min(int(count), _MOST_KILLS)
+            for _, end, _ in cgroup.oom_kills if cgroup else ():
+                yield builder.pod(*key), end, name
 
 
 def _kills_in_events(builder: NodeBuilder, pods: Mapping[str, evidence.Pod]) -> Iterator[_Kill]:
@@ -72,16 +77,21 @@ def _kills_in_events(builder: NodeBuilder, pods: Mapping[str, evidence.Pod]) -> 
 def _add_retransmits(builder: NodeBuilder, in_events: Mapping[str, evidence.Pod]) -> None:
     node, addresses = builder.node, builder.survey.addresses
     node.packets_sent = builder.machine.tcp.packets_sent
-    by_pod: defaultdict[evidence.Pod | None, list[tcp.Retransmits]] = defaultdict(list)
+    by_pod: defaultdict[evidence.Pod | None, dict[tuple[str, tcp.Task | None], tcp.Retransmits]]
+    by_pod = defaultdict(dict)
     for (address, task), found in builder.machine.tcp.by_sender.items():
         if address not in addresses:
-            by_pod[_sender(builder, address, task)].append(found)
+            by_pod[_sender(builder, address, task)][address, task] = found
         elif addresses[address][0] == node.listed.name:  # Nodes may share a kernel, and its events.
-            by_pod[in_events[addresses[address][1]]].append(found)
-    for pod, parts in by_pod.items():
-        whole = (pod or node).retransmits
-        whole.count = sum(it.count for it in parts)
-        whole.stalls = builder.trouble(it.stalls for it in parts)
+            by_pod[in_events[addresses[address][1]]][address, task] = found
+    for pod, by_sender in by_pod.items():
+        parts, opened = by_sender.values(), builder.machine.tcp.opened
+        whole = (pod or node).retransmits = evidence.Retransmits(
+            count=sum(it.count for it in parts),
+            stalls=builder.trouble(it.stalls for it in parts),
+            sockets=sum(it.sockets for it in parts),
+            opened=sum(opened[address] for address in {address for address, _ in by_sender}),
+        )
         for it in parts:
             for (peer, port), count in it.peers.items():
                 name = f"{peer or 'an IPv6 address'}, port {port}"

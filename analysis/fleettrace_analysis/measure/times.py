@@ -3,25 +3,29 @@
 import itertools
 from collections import Counter, defaultdict
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from fleettrace.summary import Latency, Moment, Share, Times
 from fleettrace_analysis import evidence
-from fleettrace_analysis.evidence import SECOND, Amounts, Neighbor
+from fleettrace_analysis.evidence import SECOND, Amounts, Neighbor, Trouble
 from fleettrace_analysis.measure.builder import NodeBuilder, share
-from fleettrace_analysis.schedule._sums import BUCKETS_A_DOUBLING, UNKNOWN, Sums
-from fleettrace_analysis.schedule.owners import IDLE, Owner
+from fleettrace_analysis.schedule._sums import BUCKETS_A_DOUBLING, Sums
+from fleettrace_analysis.schedule.owners import IDLE, UNKNOWN, Owner
+from fleettrace_analysis.schedule.schedules import MachineSchedule
 
 _MOST_SHARES = 8
 _SMALLEST_SHARE = 0.01
 
 
-def add(builder: NodeBuilder, sums: Sums) -> None:
-    node, owners = builder.node, builder.owners.all
+def add(builder: NodeBuilder, schedule: MachineSchedule) -> None:
+    node, owners, sums = builder.node, builder.owners.all, schedule.sums
+    peaks = Amounts()
     histograms: defaultdict[evidence.Pod, Counter[int]] = defaultdict(Counter)
     for index in range(UNKNOWN, len(owners)):
         its = sums.owner(index)
         node.cpu_users[owners[index].name] += its["running"] / SECOND
+        peaks[owners[index].name] += its["peak_running"] / SECOND
         _add_times(node.listed, its)
         if pod := builder.pod_of(owners[index]):
             _add_times(pod.listed, its)
@@ -33,17 +37,18 @@ def add(builder: NodeBuilder, sums: Sums) -> None:
         everyone.update(histogram)
     longest = max((_length(it.longest_wait) for it in histograms), default=0)
     node.listed.latency = _latency(everyone, longest)
-    node.listed.gap_seconds = sums.gap / SECOND
-    node.late_events, node.has_wakeups = sums.late, sums.has_wakeups
-    _add_waits(builder, sums)
+    node.listed.gap_seconds = schedule.intervals.gap / SECOND
+    node.late_events, node.has_wakeups = schedule.intervals.late, schedule.intervals.has_wakeups
+    node.stray_events = schedule.events.strays
+    _add_waits(builder, schedule, peaks)
     _add_steps(builder, sums)
 
 
 def _add_times(times: Times, sums: Mapping[str, Any]) -> None:
     times.running_seconds += sums["running"] / SECOND
-    times.throttled_seconds += sums["throttled"] / SECOND
-    times.waiting_seconds += max(sums["runnable"] - sums["throttled"], 0) / SECOND
-    times.disk_seconds += sums["disk"] / SECOND
+    times.throttled_seconds += sums["throttled"]["total"] / SECOND
+    times.waiting_seconds += max(sums["runnable"] - sums["throttled"]["total"], 0) / SECOND
+    times.disk_seconds += (sums["device"]["total"] + sums["held"]["total"]) / SECOND
 
 
 def _add_owner(
@@ -51,42 +56,48 @@ def _add_owner(
 ) -> None:
     wait = _moment(builder, sums["longest_wait"])
     pod.longest_wait = max(pod.longest_wait, wait, key=_length)
-    if sums["peak_waiting"] / SECOND > pod.peak_waiting:
-        pod.peak_waiting = sums["peak_waiting"] / SECOND
-        pod.peak_waiting_running = sums["peak_waiting_running"] / SECOND
-    pod.disk.seconds += sums["disk"] / SECOND
-    if sums["peak_disk"] / SECOND > pod.disk.peak:
-        pod.disk.peak = sums["peak_disk"] / SECOND
-        pod.disk.worst = _moment(builder, sums["longest_disk"])
+    if (crowded := _trouble(builder, sums["crowded"])).peak > pod.crowded.peak:
+        peak = sums["in_crowded_peak"]
+        pod.crowded_peak = peak["crowded"] / SECOND, peak["running"] / SECOND
+    pod.crowded += crowded
+    pod.behind_itself += _trouble(builder, sums["own"])
+    pod.blocked += _trouble(builder, sums["device"])
+    pod.held += _trouble(builder, sums["held"])
+    pod.blocks += sums["device_count"]
+    pod.cpus |= int.from_bytes(sums["has_run_on"], "little")
     if owner.container:
-        container = pod.container(owner.container.name)
+        container, lost = pod.container(owner.container.name), _trouble(builder, sums["throttled"])
         container.running = sums["running"] / SECOND
-        container.waiting = max(sums["runnable"] - sums["throttled"], 0) / SECOND
-        throttled = container.throttled
-        if throttled.seconds:  # The counters' peak is summed over CPUs, and not over threads.
-            throttled.peak *= sums["throttled"] / SECOND / throttled.seconds
-        throttled.seconds = sums["throttled"] / SECOND
-        throttled.worst = _moment(builder, sums["longest_throttled"]) or throttled.worst
+        container.waiting = max(sums["runnable"] / SECOND - lost.seconds, 0)
+        counted = container.throttled  # The counters say how it was spread over time.
+        peak = counted.peak * lost.wall / counted.wall if counted.wall else 0
+        container.throttled = replace(lost, peak=peak, worst=lost.worst or counted.worst)
 
 
-def _add_waits(builder: NodeBuilder, sums: Sums) -> None:
+def _trouble(builder: NodeBuilder, loss: Mapping[str, Any]) -> Trouble:
+    seconds, wall, peak = (loss[it] / SECOND for it in ("total", "wall", "peak"))
+    return Trouble(seconds, wall, peak, _moment(builder, loss["longest"]))
+
+
+def _add_waits(builder: NodeBuilder, schedule: MachineSchedule, peaks: Amounts) -> None:
     owners, node = builder.owners.all, builder.node
     pods, names = [builder.pod_of(it) for it in owners], [it.name for it in owners]
     shares: defaultdict[evidence.Pod, Amounts] = defaultdict(Amounts)
     explained: defaultdict[evidence.Pod, float] = defaultdict(float)
-    for victim, culprit, waited, cost, wait, run, tid in sums.pairs():
+    costs: defaultdict[evidence.Pod, float] = defaultdict(float)
+    for victim, culprit, waited, cost, wait, run, tid in schedule.pairs:
         pod, other, name = pods[victim], pods[culprit], names[culprit]
         assert pod
         explained[pod] += waited / SECOND
         if other is not pod:
-            pod.crowded_seconds += cost / SECOND
+            costs[pod] += cost / SECOND
         if waited / SECOND < _SMALLEST_SHARE * pod.listed.waiting_seconds:
             continue
         shares[pod][name] += waited / SECOND
         if other is not pod:
             if name not in pod.neighbors:
                 pod.neighbors[name] = Neighbor(
-                    name, other.listed if other else None, node.cpu_users[name]
+                    name, other.listed if other else None, node.cpu_users[name], peaks[name]
                 )
             neighbor = pod.neighbors[name]
             neighbor.cost += cost / SECOND
@@ -99,7 +110,12 @@ def _add_waits(builder: NodeBuilder, sums: Sums) -> None:
             for name, seconds in shares.pop(pod).largest(_MOST_SHARES)
             if seconds >= max(1e-6, _SMALLEST_SHARE * pod.listed.waiting_seconds)
         ]
-        if pod.crowded_seconds < evidence.SHORTEST:
+        if (lost := pod.crowded).seconds:
+            # Only the pairs know which waits were behind another container of the same pod.
+            part = min(costs[pod] / lost.seconds, 1)
+            pod.crowded = Trouble(costs[pod], lost.wall * part, lost.peak * part)
+        if costs[pod] < evidence.SHORTEST:
+            pod.crowded = evidence.NO_TROUBLE
             pod.neighbors.clear()
         ranked = sorted(pod.neighbors.values(), key=lambda it: -it.cost)
         for neighbor in ranked[:_MOST_SHARES]:

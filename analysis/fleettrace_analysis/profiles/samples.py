@@ -72,7 +72,8 @@ class Samples:
         # At the start of a ring, a sample's stack may be overwritten. Trace Processor skips it too.
         if not (known and known.period) or (stack := known.stacks.get(iid)) is None:
             return
-        self._survey.machine(machine).note_time(time)
+        if not self._survey.is_stray(its := self._survey.machine(machine), time):
+            its.note_time(time)
         workload, key, container = self._whose(machine, pid, time)
         counts = self.counts[workload]
         is_new = (stack, known.period) not in counts

@@ -15,7 +15,7 @@ from fleettrace_analysis.profiles.samples import Sample
 from fleettrace_analysis.requests.critical_path import SLACK
 from fleettrace_analysis.requests.spans import Span
 from fleettrace_analysis.schedule.schedules import MachineSchedule
-from fleettrace_analysis.schedule.watcher import OwnerKey, Stretch, Watcher
+from fleettrace_analysis.schedule.watcher import LONG_SLEEP, OwnerKey, Stretch, Watcher
 from fleettrace_analysis.survey.machine import Machine
 
 Label = tuple[Cause, str]
@@ -24,6 +24,8 @@ Label = tuple[Cause, str]
 _RUNNING, _UNKNOWN, _SLEEPING = ((it, "") for it in (Cause.RUNNING, Cause.UNKNOWN, Cause.SLEEPING))
 _SHORTEST_PAUSE = 100_000
 _LONGEST_NAME = 15
+_EDGE = 1_000_000
+"""A thread that begins or ends a span runs this close to that time."""
 
 
 class Piece(NamedTuple):
@@ -75,13 +77,34 @@ class Activity:
             return None
         runs = (it for it in self._stretches(span.start, span.end) if it.cause is Cause.RUNNING)
         names = {it.tid: self._schedule.events.names[it.detail] for it in runs}
-        if span.thread_id in names:
-            return span.thread_id
         # The kernel keeps 15 bytes of a name. Newer JVMs keep both ends of a longer one.
         name = span.thread_name.encode()
         forms = (name[:_LONGEST_NAME], name[:7] + b".." + name[-6:])
         matching = [tid for tid, it in names.items() if it in forms]
+        # A managed runtime numbers its threads itself, so its id can be another thread's tid.
+        if span.thread_id in names and (span.thread_id in matching or not matching):
+            is_there = (self._runs_at(span.thread_id, it) for it in (span.start, span.end))
+            return span.thread_id if any(is_there) else None
         return matching[0] if len(matching) == 1 else None
+
+    def sleeper(self, start: int, end: int) -> int | None:
+        """Return a thread that ran at both of these times, and slept for most of that between.
+
+        That is the request's thread, unless it slept because it had handed the work to another.
+        """
+        first, last = start + self._ahead, end + self._ahead
+        for owner in self._owners if end - start >= LONG_SLEEP else ():
+            sleeps = self._watcher.sleeps.get(owner, [])
+            ends = ((first + last) // 2, last + _EDGE)
+            low, high = (bisect.bisect(sleeps, it, key=lambda it: it.end) for it in ends)
+            for it in sleeps[low:high]:
+                if it.start < first - _EDGE or it.end - it.start < (end - start) / 2:
+                    continue
+                wakes = self._watcher.wakes.get(it.tid, []) if it.by_sibling else []
+                is_handed_on = bisect.bisect(wakes, first - _EDGE) < bisect.bisect(wakes, it.start)
+                if not is_handed_on and all(self._runs_at(it.tid, at) for at in (start, end)):
+                    return it.tid
+        return None
 
     def pieces(self, start: int, end: int, tid: int | None = None) -> Iterator[Piece]:
         """Yield pieces that cover this time, in order."""
@@ -117,6 +140,10 @@ class Activity:
             for it in found[first:last]
             if tid in (None, it.tid) and self._container in (None, it.container)
         )
+
+    def _runs_at(self, tid: int, time: int) -> bool:
+        around = self._stretches(time - _EDGE, time + _EDGE)
+        return any(it.tid == tid and it.cause is Cause.RUNNING for it in around)
 
     def _stretches(self, start: int, end: int) -> Iterable[Stretch]:
         if self.key is None or not self._owners:

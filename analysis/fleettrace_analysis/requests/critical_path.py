@@ -1,7 +1,8 @@
 """Finds a request's critical path: at each moment, the one span that it was waiting for.
 
 From a span's end it goes back to the child that ended last, from that child's start to the child
-that ended last before that, and so on. What lies between the children is the span's own.
+that ended last among those that began earlier, and so on. What lies between the children is the
+span's own.
 """
 
 from collections.abc import Iterator
@@ -36,8 +37,7 @@ def steps(root: Span) -> Iterator[Step]:
             # A caller that times out was waiting for its callee. Any other span that ends before
             # its child was not.
             was_awaited = span.kind == "client" or child.end <= span.end + SLACK
-            ran_beside = following is not None and child.end > until + SLACK
-            if start < end and was_awaited and not ran_beside:
+            if start < end and was_awaited:
                 yield Step(span, end, until, child, following)
                 pending.append((child, start, end))
                 until, following = start, child

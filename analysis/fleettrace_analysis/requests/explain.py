@@ -11,9 +11,10 @@ from fleettrace_analysis.requests import activity, critical_path, wording
 from fleettrace_analysis.requests.activity import Activity
 from fleettrace_analysis.requests.critical_path import SLACK
 from fleettrace_analysis.requests.hops import Hops
-from fleettrace_analysis.requests.spans import Span, Tree
+from fleettrace_analysis.requests.spans import Span
+from fleettrace_analysis.requests.trees import Tree
 from fleettrace_analysis.schedule.schedules import MachineSchedule
-from fleettrace_analysis.schedule.watcher import OwnerKey, Watcher
+from fleettrace_analysis.schedule.watcher import OwnerKey, Room, Watcher
 from fleettrace_analysis.survey.growth import Budget
 from fleettrace_analysis.survey.machine import Machine
 from fleettrace_analysis.survey.survey import Survey
@@ -30,6 +31,12 @@ class Explainer:
         self._by_name: defaultdict[str, list[Machine]] = defaultdict(list)
         for machine in survey.machines.values():
             self._by_name[machine.name].append(machine)
+        firsts = [
+            it.to_host_time(max(it.schedule_first, it.schedule_start))
+            for it in survey.machines.values()
+            if it.has_schedule
+        ]
+        self._recorded_from = max(survey.started or 0, min(firsts, default=0))
         wanted: defaultdict[int, defaultdict[OwnerKey, list[tuple[int, int]]]]
         wanted = defaultdict(lambda: defaultdict(list))
         for step in (it for _, steps in self._paths for it in steps):
@@ -38,8 +45,8 @@ class Explainer:
                 if (key := activity.owner_key(span, machine)) is not None:
                     start, end = map(machine.from_host_time, (step.start - SLACK, step.end + SLACK))
                     wanted[machine.id][key].append((start, end))
-        budget = Budget()
-        self.watchers = {key: Watcher(it, budget) for key, it in wanted.items()}
+        room = Room()
+        self.watchers = {key: Watcher(it, room) for key, it in wanted.items()}
         """By the machine's id."""
 
     def explain(
@@ -51,12 +58,14 @@ class Explainer:
             machine = self._machine(span)
             key = (machine.id, span.namespace, span.pod, span.container, span.pid)
             if key not in activities:
-                watcher = self.watchers.get(machine.id) or Watcher({}, Budget())
+                watcher = self.watchers.get(machine.id) or Watcher({}, Room())
                 activities[key] = Activity(span, machine, schedules.get(machine.id), watcher)
             return activities[key]
 
         return [
-            self._request(tree, Hops(tree, steps, activity_of, samples), trace_start)
+            self._request(
+                tree, Hops(tree, steps, activity_of, samples, self._recorded_from), trace_start
+            )
             for tree, steps in self._paths
         ]
 
@@ -79,7 +88,9 @@ class Explainer:
             offset_seconds=round((root.start - trace_start) / SECOND, 3),
             failed=root.failed,
             typical_seconds=median and in_seconds(median),
-            has_caller=bool(root.parent_id),
+            has_caller=tree.has_caller,
+            is_stream=tree.is_stream,
+            notes=tree.notes,
             message="",
             advice="",
             cause=next(iter(slowest.causes), Cause.UNKNOWN),
@@ -88,7 +99,9 @@ class Explainer:
             span_count=tree.count,
             spans=_waterfall(root, path.spans),
         )
-        request.message, request.advice = wording.message(request), wording.advice(request)
+        before = in_seconds(min(self._recorded_from, root.end) - root.start)
+        request.message, request.advice = wording.message(request), wording.advice(request, before)
+        request.notes += wording.unrecorded(request, before)
         return request
 
 

@@ -12,7 +12,8 @@ from fleettrace_analysis.profiles.samples import Samples
 from fleettrace_analysis.requests import activity
 from fleettrace_analysis.requests.activity import Activity, Label
 from fleettrace_analysis.requests.critical_path import Step
-from fleettrace_analysis.requests.spans import Span, Tree
+from fleettrace_analysis.requests.spans import Span
+from fleettrace_analysis.requests.trees import Tree
 
 _MOST_HOPS = 100
 _MOST_SHARES = 3
@@ -25,6 +26,7 @@ class _Hop:
     calls: int = 0
     times: Counter[Label] = field(default_factory=Counter)
     threads: set[int] = field(default_factory=set)
+    inferred: bool = False
     stacks: list[tuple[int, float]] = field(default_factory=list)
     callees: dict[object, "_Hop"] = field(default_factory=dict)
 
@@ -36,7 +38,9 @@ class Hops:
         steps: Iterable[Step],
         activity_of: Callable[[Span], Activity],
         samples: Samples,
+        recorded_from: int,
     ) -> None:
+        self._recorded_from = recorded_from
         self._activity_of, self._samples = activity_of, samples
         self._first = _Hop(tree.root, 0, calls=1)
         self._hop_count = 1
@@ -78,6 +82,10 @@ class Hops:
             (it for it in (step.before, step.after) if it and it.is_remote_from(span)), None
         )
         if span.kind == "client" and callee:
+            if step.start < self._recorded_from:  # Spans that ended by then are missing.
+                start = min(self._recorded_from, step.end)
+                hop.times[Cause.UNKNOWN, ""] += start - step.start
+                step = step._replace(start=start)
             sender, receiver = (span, callee) if callee is step.before else (callee, span)
             self._hand_over(step, sender, receiver, self.spans[callee], (Cause.BETWEEN, ""))
         elif span.kind == "client" and span not in self._callers:
@@ -86,7 +94,8 @@ class Hops:
             found = self._activity_of(span)
             if span not in self._threads:
                 self._threads[span] = found.thread_of(span)
-            if tid := self._threads[span]:
+            if tid := found.sleeper(step.start, step.end) or self._threads[span]:
+                hop.inferred |= tid != self._threads[span]
                 hop.threads.add(tid)
             hop.times += activity.total(found.pieces(step.start, step.end, tid))
             self._add_samples(span, step.start, step.end, tid)
@@ -127,17 +136,15 @@ class Hops:
             waited_for=_shares(hop.times, Cause.WAITING),
             called=_shares(hop.times, Cause.CALL),
             threads=sorted(hop.threads)[:_MOST_SHARES],
+            has_inferred_threads=hop.inferred,
             functions=flame_graphs.hottest(self._samples.stacks, hop.stacks, _MOST_SHARES),
         )
 
 
 def _callers(root: Span) -> set[Span]:
     """Return the spans that have another service's span somewhere below them."""
-    every = [root]
-    for span in every:
-        every += span.children
     found: set[Span] = set()
-    for span in reversed(every):
+    for span in reversed(root.with_descendants()):
         if any(it in found or it.is_remote_from(span) for it in span.children):
             found.add(span)
     return found

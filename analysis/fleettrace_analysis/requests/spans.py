@@ -1,8 +1,7 @@
 """Reads the spans of the requests that are to be explained. Times are on the host's clock."""
 
-import itertools
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -10,13 +9,11 @@ from google.protobuf.message import DecodeError
 
 from fleettrace_analysis import _spans
 from fleettrace_analysis.reader import Reader
-from fleettrace_analysis.survey.operations import MOST_OF_ONE
 from fleettrace_analysis.survey.processes import text
 from fleettrace_common.traces.messages import DebugAnnotation, TracePacket
 
-MOST_REQUESTS = 20
 MOST_SPANS = 40_000
-"""Over all the requests that are read. Each gets an equal share."""
+"""Over all the requests that are read. Beyond that, the largest loses its shortest spans."""
 
 
 @dataclass(eq=False, slots=True)
@@ -38,64 +35,49 @@ class Span:
     thread_name: str
     children: list["Span"] = field(default_factory=list)
 
+    @property
+    def length(self) -> int:
+        return self.end - self.start
+
+    @property
+    def place(self) -> tuple[str, ...]:
+        return self.node, self.namespace, self.pod, self.service
+
     def is_remote_from(self, parent: "Span") -> bool:
-        own, other = ((it.node, it.namespace, it.pod, it.service) for it in (self, parent))
-        return self.kind in ("server", "consumer") or own != other
+        return self.kind in ("server", "consumer") or self.place != parent.place
+
+    def overlap(self, other: "Span") -> int:
+        """It is negative if they are apart."""
+        return min(self.end, other.end) - max(self.start, other.start)
+
+    def with_descendants(self) -> list["Span"]:
+        every = [self]
+        for span in every:
+            every += span.children
+        return every
 
 
-@dataclass
-class Tree:
-    trace_id: str
-    root: Span
-    """The longest span that has no parent in the trace."""
-    count: int
-    is_whole: bool
-    """Whether all of its spans were read."""
-
-
-def read(reader: Reader, trace_ids: Collection[bytes]) -> list[Tree]:
-    """Return the longest of these requests that the trace has, the longest first."""
-    spans: defaultdict[str, dict[str, Span]] = defaultdict(dict)
+def read(reader: Reader, trace_ids: Collection[bytes]) -> dict[str, tuple[list[Span], int]]:
+    """Return each of these traces' spans, and how many it has with those that did not fit."""
+    spans: defaultdict[str, dict[object, Span]] = defaultdict(dict)
     counts: Counter[str] = Counter()
-    room = MOST_SPANS // max(len(trace_ids), 1)
+    kept = 0
     for block in reader.blocks() if trace_ids else ():
         for serialized in _spans.of_traces(block, trace_ids):
             with suppress(DecodeError):
                 trace_id, span = _parsed(TracePacket.FromString(serialized))
-                known = spans[trace_id]
-                counts[trace_id] += span.id not in known  # A sender may send a span twice.
-                known[span.id] = span
-                if len(known) >= 2 * room:
-                    spans[trace_id] = _longest(known, room)
-    trees = [
-        Tree(trace_id, _linked(known), counts[trace_id], counts[trace_id] == len(known))
-        for trace_id, known in spans.items()
-    ]
-    return _varied(sorted(trees, key=lambda it: it.root.start - it.root.end))
-
-
-def _longest(spans: dict[str, Span], count: int) -> dict[str, Span]:
-    return dict(sorted(spans.items(), key=lambda it: it[1].start - it[1].end)[:count])
-
-
-def _varied(trees: Iterable[Tree]) -> list[Tree]:
-    seen: Counter[tuple[str, str]] = Counter()
-
-    def has_room(tree: Tree) -> bool:
-        seen[tree.root.service, tree.root.name] += 1
-        return seen[tree.root.service, tree.root.name] <= MOST_OF_ONE
-
-    return list(itertools.islice(filter(has_room, trees), MOST_REQUESTS))
-
-
-def _linked(spans: dict[str, Span]) -> Span:
-    """Give each span its children, and return the root. Spans whose parents form a ring get one."""
-    roots = [it for it in spans.values() if it.parent_id not in spans] or spans.values()
-    root = max(roots, key=lambda it: it.end - it.start)
-    for span in sorted(spans.values(), key=lambda it: it.start):
-        if span is not root and span.parent_id in spans:
-            spans[span.parent_id].children.append(span)
-    return root
+                # A sender may send a span twice, and different spans may have one id.
+                key = (span.id, span.parent_id, span.name, span.kind, span.place, span.start >> 20)
+                is_new = key not in spans[trace_id]
+                spans[trace_id][key] = span
+                counts[trace_id] += is_new
+                kept += is_new
+            if kept > MOST_SPANS:
+                largest = max(spans, key=lambda it: len(spans[it]))
+                ranked = sorted(spans[largest].items(), key=lambda it: -it[1].length)
+                spans[largest] = dict(ranked[: len(ranked) // 2])
+                kept -= len(ranked) - len(ranked) // 2
+    return {key: (list(it.values()), counts[key]) for key, it in spans.items()}
 
 
 def _parsed(packet: TracePacket) -> tuple[str, Span]:

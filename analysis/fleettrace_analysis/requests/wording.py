@@ -7,7 +7,7 @@ _WHAT = {
     Cause.RUNNING: "{service} was running on a CPU",
     Cause.THROTTLED: "{service} was throttled by its CPU limit",
     Cause.WAITING: "{service} waited for a CPU",
-    Cause.DISK: "{service} waited for a disk",
+    Cause.DISK: "{service} was blocked in the kernel, as by a disk",
     Cause.BETWEEN: "the call to {service} or its answer was on its way, or queued",
     Cause.CALL: "{service} waited for the answer to a call",
     Cause.SLEEPING: "{service} was asleep",
@@ -39,7 +39,19 @@ def message(request: Request) -> str:
     )
 
 
-def advice(request: Request) -> str:
+def unrecorded(request: Request, before: float) -> list[str]:
+    """`before` is how long it had lasted when the recording began."""
+    if before <= 0.01 * request.seconds:
+        return []
+    return [f"Its first {duration(before)} passed before the recording began."]
+
+
+def advice(request: Request, before: float) -> str:
+    if before > request.seconds / 2:
+        return (
+            "Most of it passed before the recording began, so its cause may not be in this trace. "
+            "Record for longer, or leave a flight recorder on."
+        )
     hop, cause = request.hops[request.slowest_hop], Cause(request.cause)
     if hop.calls > 2 and cause in (Cause.RUNNING, Cause.BETWEEN, Cause.SLEEPING, Cause.CALL):
         return f"It was called {hop.calls} times in a row. Make fewer calls, or make them at once."

@@ -17,6 +17,7 @@ from cython.cimports.fleettrace_analysis.schedule._structs import (
     RENAME,
     SWITCH,
     WAKE,
+    WAKE_IN_INTERRUPT,
     Event,
     HeapEntry,
 )
@@ -34,6 +35,8 @@ _MOST_NAMES = cython.declare(cython.int, 20_000)
 _BUNDLE_NAMES = cython.declare(cython.uint, 4096)
 _BATCH = cython.declare(cython.int, 4096)
 _CLONE_THREAD = cython.declare(cython.int, 0x10000)
+_IN_INTERRUPT = cython.declare(cython.int, 0x58)
+"""The bits of common_flags for a hard interrupt, a soft one and a non-maskable one."""
 
 _Queue = cython.struct(
     events=cython.pointer(Event),
@@ -44,6 +47,8 @@ _Queue = cython.struct(
     sequence=cython.uint,
     after_loss=cython.bint,
 )
+
+_Columns = cython.struct(times=Cursor, tids=Cursor, values=Cursor, names=Cursor, flags=Cursor)
 
 # One bundle's switches, wakeups and other events. Each of the three is in order.
 _decoded = cython.declare(_Queue[3])
@@ -97,7 +102,11 @@ def _reserve(queue: cython.pointer[_Queue], more: cython.Py_ssize_t) -> cython.i
 @cython.exceptval(check=False)
 def _next(column: cython.pointer[Cursor]) -> cython.ulonglong:
     value = cython.declare(cython.ulonglong, 0)
-    read_varint(column, cython.address(value))
+    if column.at < column.end and column.at[0] < 0x80:
+        value = column.at[0]
+        column.at += 1
+    else:
+        read_varint(column, cython.address(value))
     return value
 
 
@@ -125,12 +134,17 @@ class Events:
     count = cython.declare(cython.longlong, visibility="readonly")
     queued = cython.declare(cython.longlong, visibility="readonly")
     newest = cython.declare(cython.longlong, visibility="readonly")
+    strays = cython.declare(cython.longlong, visibility="readonly")
+    """How many events were left out because of their time."""
+    _earliest: cython.longlong
+    _latest: cython.longlong
     _name_indexes: dict[bytes, int]
     _cpus: cython.int
     _queues: cython.pointer[_Queue]
     _heap: cython.pointer[HeapEntry]
 
-    def __init__(self, cpus: int) -> None:
+    def __init__(self, cpus: int, earliest: int, latest: int) -> None:
+        self._earliest, self._latest = earliest, latest
         self.names, self._name_indexes = [b"?"], {}
         self._queues = cython.cast(cython.pointer(_Queue), calloc(cpus, cython.sizeof(_Queue)))
         self._heap = cython.cast(cython.pointer(HeapEntry), calloc(cpus, cython.sizeof(HeapEntry)))
@@ -280,33 +294,69 @@ class Events:
     @cython.cfunc
     def _decode_compact(self, cursor: Cursor) -> cython.int:
         field = cython.declare(Field)
-        columns = cython.declare(Cursor[12])
+        columns = cython.declare(Cursor[13])
         names: cython.uint = 0
         memset(columns, 0, cython.sizeof(columns))
         while next_field(cython.address(cursor), cython.address(field)) > 0:
             if field.number == 5 and names < _BUNDLE_NAMES:  # intern_table
                 _bundle_names[names] = self._intern(field.body)
                 names += 1
-            elif field.number < 12:
+            elif field.number < 13:
                 columns[field.number] = field.body
-        _decode_columns(0, SWITCH, columns[1], columns[3], columns[2], columns[6], names)
-        return _decode_columns(1, WAKE, columns[7], columns[8], columns[9], columns[11], names)
+        self._decode_columns(SWITCH, columns, names)
+        return self._decode_columns(WAKE, columns, names)
+
+    @cython.cfunc
+    def _decode_columns(
+        self, kind: cython.int, columns: cython.pointer[Cursor], names: cython.uint
+    ) -> cython.int:
+        it = cython.declare(_Columns)
+        if kind == SWITCH:
+            it = _Columns(columns[1], columns[3], columns[2], columns[6], columns[0])
+        else:
+            it = _Columns(columns[7], columns[8], columns[9], columns[11], columns[12])
+        queue: cython.pointer[_Queue] = cython.address(_decoded[kind != SWITCH])
+        event: cython.pointer[Event]
+        time: cython.ulonglong = 0
+        name: cython.ulonglong
+        _reserve(queue, min(it.times.end - it.times.at, it.tids.end - it.tids.at))
+        while it.times.at < it.times.end and it.tids.at < it.tids.end:
+            event = queue.events + queue.size
+            time += _next(cython.address(it.times))
+            event.time = to_time(time)
+            is_interrupt: cython.bint = _next(cython.address(it.flags)) & _IN_INTERRUPT != 0
+            event.kind = WAKE_IN_INTERRUPT if is_interrupt else kind
+            event.tid = cython.cast(cython.int, _next(cython.address(it.tids)))
+            event.value = cython.cast(cython.int, _next(cython.address(it.values)))
+            name = _next(cython.address(it.names))
+            event.name = _bundle_names[name] if name < names else 0
+            if self._earliest <= event.time <= self._latest:
+                queue.size += 1
+            else:
+                self.strays += 1
+        return 0
 
     @cython.cfunc
     def _decode_event(self, cursor: Cursor) -> cython.longlong:
-        """Decode an FtraceEvent if it concerns scheduling, and return its time in any case."""
+        """Decode an FtraceEvent about scheduling. Return any event's time, or 0 for a stray."""
         field = cython.declare(Field)
         fields = cython.declare(Field[7])
         body = cython.declare(Cursor, cursor)
         event = cython.declare(Event, Event(0, 0, 0, 0, 0, 0))
         kind: cython.ulonglong = 0
+        in_interrupt: cython.bint = False
         while next_field(cython.address(cursor), cython.address(field)) > 0:
             if field.number == 1:
                 event.time = to_time(field.value)
             elif field.number == 2:  # The task that was running.
                 event.value = cython.cast(cython.int, field.value)
-            elif field.number != 5:  # common_flags
+            elif field.number == 5:  # common_flags
+                in_interrupt = field.value & _IN_INTERRUPT != 0
+            else:
                 kind, body = field.number, field.body
+        if not self._earliest <= event.time <= self._latest:
+            self.strays += 1
+            return 0
         if kind not in (4, 17, 20, 114, 235, 236):
             return event.time
         memset(fields, 0, cython.sizeof(fields))
@@ -323,36 +373,10 @@ class Events:
             event.kind, event.tid = RENAME, fields[1].value or event.value
             event.name = self._intern(fields[3].body)
         else:  # sched_wakeup, sched_waking and sched_wakeup_new
-            event.kind, event.tid, event.value = WAKE, fields[2].value, fields[5].value
+            event.kind = WAKE_IN_INTERRUPT if in_interrupt else WAKE
+            event.tid, event.value = fields[2].value, fields[5].value
             event.name = self._intern(fields[1].body)
         _reserve(cython.address(_decoded[2]), 1)
         _decoded[2].events[_decoded[2].size] = event
         _decoded[2].size += 1
         return event.time
-
-
-@cython.cfunc
-def _decode_columns(
-    target: cython.int,
-    kind: cython.int,
-    times: Cursor,
-    tids: Cursor,
-    values: Cursor,
-    names: Cursor,
-    name_count: cython.uint,
-) -> cython.int:
-    queue: cython.pointer[_Queue] = cython.address(_decoded[target])
-    event: cython.pointer[Event]
-    time: cython.ulonglong = 0
-    name: cython.ulonglong
-    _reserve(queue, min(times.end - times.at, tids.end - tids.at))
-    while times.at < times.end and tids.at < tids.end:
-        event = queue.events + queue.size
-        queue.size += 1
-        time += _next(cython.address(times))
-        event.time, event.kind = to_time(time), kind
-        event.tid = cython.cast(cython.int, _next(cython.address(tids)))
-        event.value = cython.cast(cython.int, _next(cython.address(values)))
-        name = _next(cython.address(names))
-        event.name = _bundle_names[name] if name < name_count else 0
-    return 0

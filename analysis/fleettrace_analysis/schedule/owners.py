@@ -1,31 +1,38 @@
 """Decides whose time a task's time is: a container's, a process's or a program's."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from fleettrace_analysis.schedule._sums import UNKNOWN, Sums
-from fleettrace_analysis.schedule.watcher import OwnerKey, Watcher
+from fleettrace_analysis.schedule.watcher import OwnerKey
 from fleettrace_analysis.survey import cgroups
 from fleettrace_analysis.survey.machine import Machine
 from fleettrace_analysis.survey.processes import ContainerId, program_name
 
 IDLE = "(an idle CPU)"
+UNKNOWN = 1
+"""The index of the owner of all that cannot be told apart. That of IDLE comes before it."""
 
 _FOREIGN = 10_000_000
 """On a node that shares its kernel, the probes add this to the id of a task that is not its own."""
 _MOST_PROCESSES = 2000
-_MOST_PROGRAMS = 1000
+"""So many are owners from their start. As many again become owners once they have lasted."""
+_MOST_PROGRAMS = 3000
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class Owner:
     program: str = ""
     pid: int | None = None
     """Set only on a machine without pods, where each process is an owner."""
     container: ContainerId | None = None
+    is_provisional: bool = False
+    """Whether it stands for a program's processes only until they have lasted a while."""
+    windows: Sequence[cgroups.Window] = ()
+    """When a container was throttled. They are kept only until the consumers have seen them."""
 
     @property
     def key(self) -> OwnerKey | None:
+        """It is None for an owner that the summary does not list."""
         return self.name if self.container else self.pid
 
     @property
@@ -36,21 +43,27 @@ class Owner:
 
 
 class Owners:
-    def __init__(
-        self, machine: Machine, names: Sequence[bytes], watcher: Watcher | None = None
-    ) -> None:
+    def __init__(self, machine: Machine, names: Sequence[bytes]) -> None:
         """`names` has the task names that the schedule refers to by index."""
         self.all = [Owner(IDLE), Owner("(other)")]
         """By the schedule's index."""
-        self.schedule: Sums | None = None
+        self._announce: Callable[[Owner], None] = lambda _: None
         self._machine = machine
         self._names = names
-        self._watcher = watcher
-        self._indexes: dict[ContainerId | int | str, int] = {}
-        self._processes = 0
+        self._indexes: dict[ContainerId | int | tuple[str, bool], int] = {}
+        self._processes = self._programs = 0
 
-    def resolve(self, tid: int, name_index: int, time: int, parent: int) -> int:
-        """Return a task's owner. `parent` is -1 unless the task is a newly forked process."""
+    def announce_to(self, announce: Callable[[Owner], None]) -> None:
+        """Call this for each owner, in the order of their indexes."""
+        self._announce = announce
+        for owner in self.all:
+            announce(owner)
+
+    def resolve(self, tid: int, name_index: int, time: int, parent: int, lasts: bool) -> int:
+        """Return a task's owner. `parent` is -1 unless the task is a newly forked process.
+
+        `lasts` says that the task has a provisional owner, and has lived for a while.
+        """
         processes = self._machine.processes
         if parent < 0:
             pid = processes.pid_of(tid)
@@ -66,12 +79,17 @@ class Owners:
         if is_listed and pid in self._indexes:
             self.all[self._indexes[pid]].program = program
             return self._indexes[pid]
-        if is_listed and program != "kworker" and self._processes < _MOST_PROCESSES:
+        is_listed &= program != "kworker"
+        if is_listed and self._processes < _MOST_PROCESSES * (1 + lasts):
             self._processes += 1
             return self._add(pid, Owner(program, pid))
-        if program not in self._indexes and len(self.all) < _MOST_PROCESSES + _MOST_PROGRAMS:
-            self._add(program, Owner(program))
-        return self._indexes.get(program, UNKNOWN)
+        processes.overflowed |= is_listed and lasts
+        if self._programs >= _MOST_PROGRAMS and (program, is_listed) not in self._indexes:
+            program = "(other programs)"
+        if (program, is_listed) not in self._indexes:
+            self._programs += 1
+            self._add((program, is_listed), Owner(program, is_provisional=is_listed))
+        return self._indexes[program, is_listed]
 
     def find(self, tid: int, time: int) -> Owner | None:
         """Return the container or process of a task that an event outside the schedule names."""
@@ -93,19 +111,13 @@ class Owners:
             pod = machine.pods[container.namespace, container.pod]
             lives = [it for name, it in pod.containers.values() if name == container.name]
             windows = cgroups.windows(lives, pod.own, machine.schedule_first, machine.schedule_end)
-            self._add(same, Owner(container=same), windows)
+            self._add(same, Owner(container=same, windows=windows))
         self._indexes[container] = self._indexes[same]
         return self._indexes[same]
 
-    def _add(
-        self, key: ContainerId | int | str, owner: Owner, windows: Sequence[cgroups.Window] = ()
-    ) -> int:
-        assert self.schedule
+    def _add(self, key: ContainerId | int | tuple[str, bool], owner: Owner) -> int:
+        self._indexes[key] = len(self.all)
         self.all.append(owner)
-        in_a_pod = owner.container is not None
-        index: int = self.schedule.add_owner(in_a_pod or owner.pid is not None, in_a_pod, windows)
-        self._indexes[key] = index
-        if self._watcher and owner.key is not None and owner.key in self._watcher.windows_of:
-            self._watcher.keys[index] = owner.key
-            self.schedule.watch(index, self._watcher)
-        return index
+        self._announce(owner)
+        owner.windows = ()
+        return self._indexes[key]

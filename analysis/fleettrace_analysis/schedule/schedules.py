@@ -1,4 +1,4 @@
-"""The second reading of a trace, which passes each machine's events to its Sums in order."""
+"""The second reading of a trace, which passes each machine's events on in order."""
 
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
@@ -6,10 +6,15 @@ from typing import NamedTuple
 from fleettrace_analysis.reader import Reader
 from fleettrace_analysis.schedule import _events
 from fleettrace_analysis.schedule._events import Events
+from fleettrace_analysis.schedule._intervals import Intervals
+from fleettrace_analysis.schedule._pairs import Pairs
 from fleettrace_analysis.schedule._sums import Sums
+from fleettrace_analysis.schedule._throttling import Throttling
+from fleettrace_analysis.schedule._watch import Watch
 from fleettrace_analysis.schedule.owners import Owners
 from fleettrace_analysis.schedule.watcher import Watcher
 from fleettrace_analysis.survey.machine import NEVER, Machine
+from fleettrace_analysis.survey.strays import APART
 
 _MOST_QUEUED = 2_000_000
 """How many events may wait for earlier ones, over all machines. Each takes 24 bytes."""
@@ -36,16 +41,16 @@ class MachineSchedule:
         most_pairs: int,
         watcher: Watcher | None,
     ) -> None:
-        self.events = Events(machine.cpus)
-        self.owners = Owners(machine, self.events.names, watcher)
-        self.sums = self.owners.schedule = Sums(
-            self.owners.resolve,
-            machine.cpus,
-            machine.schedule_start,
-            (machine.from_host_time(steps.start), steps.length, steps.number),
-            history_size,
-            most_pairs,
+        self.events = Events(machine.cpus, machine.start - APART, machine.end + APART)
+        self.owners = Owners(machine, self.events.names)
+        self.sums = Sums(machine.cpus, steps._replace(start=machine.from_host_time(steps.start))[:])
+        self.pairs = Pairs(most_pairs)
+        consumers = [Throttling(machine.cpus), self.sums, self.pairs]
+        consumers += [Watch(watcher)] if watcher else []
+        self.intervals = Intervals(
+            self.owners.resolve, consumers, machine.cpus, machine.schedule_start, history_size
         )
+        self.owners.announce_to(self.intervals.add_owner)
         self._disorder = machine.disorder
 
     @property
@@ -55,7 +60,7 @@ class MachineSchedule:
 
     def advance(self, until: int) -> None:
         while batch := self.events.take(until):
-            self.sums.add(batch)
+            self.intervals.add(batch)
 
 
 def read(
@@ -84,9 +89,9 @@ def read(
             machine_id = max(queued, key=queued.__getitem__)
             schedule, goal = schedules[machine_id], queued[machine_id] // 2
             while schedule.events.queued > goal:
-                schedule.sums.add(schedule.events.take(NEVER))
+                schedule.intervals.add(schedule.events.take(NEVER))
             queued[machine_id] = schedule.events.queued
     for schedule in schedules.values():
         schedule.advance(NEVER)
-        schedule.sums.finish()
+        schedule.intervals.finish()
     return schedules

@@ -7,16 +7,20 @@ import bisect
 import itertools
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from fleettrace.summary import Cause
-from fleettrace_analysis.survey.growth import Budget
 from fleettrace_analysis.survey.machine import NEVER
 
 OwnerKey = str | int
 """A pod as NAMESPACE/NAME or, on a machine without pods, a pid."""
 
+LONG_SLEEP = 10_000_000
+"""Shorter sleeps are not kept."""
+
 _MOST_STRETCHES = 250_000
+_MOST_SLEEPS = 100_000
 
 
 class Windows:
@@ -53,8 +57,24 @@ class Stretch(NamedTuple):
     wait_end: int = 0
 
 
+class Sleep(NamedTuple):
+    start: int
+    end: int
+    tid: int
+    by_sibling: bool
+    """Whether a thread of the same owner ended it."""
+
+
+@dataclass
+class Room:
+    """What the watchers of one trace have kept so far."""
+
+    stretches: int = 0
+    sleeps: int = 0
+
+
 class Watcher:
-    def __init__(self, wanted: dict[OwnerKey, list[tuple[int, int]]], budget: Budget) -> None:
+    def __init__(self, wanted: dict[OwnerKey, list[tuple[int, int]]], room: Room) -> None:
         """`wanted` has the stretches of time that are of interest for each pod."""
         self.windows = Windows(itertools.chain(*wanted.values()))
         self.windows_of = {key: Windows(it) for key, it in wanted.items()}
@@ -63,7 +83,11 @@ class Watcher:
         self.gaps: list[tuple[int, int]] = []
         self.full_from = NEVER
         """From this time on stretches are missing, because there were too many."""
-        self._budget = budget
+        self.sleeps: defaultdict[int, list[Sleep]] = defaultdict(list)
+        """Each owner's long sleeps, in order of their ends."""
+        self.wakes: defaultdict[int, list[int]] = defaultdict(list)
+        """For each tid, the times at which it woke another thread of its owner."""
+        self._room = room
         self._stretches: defaultdict[OwnerKey, list[Stretch]] = defaultdict(list)
         self._latest_ends: dict[OwnerKey, list[int]] = {}
         self._throttling: defaultdict[int, list[tuple[int, int, float]]] = defaultdict(list)
@@ -71,14 +95,22 @@ class Watcher:
     def add_run(self, owner: int, tid: int, start: int, end: int, name: int) -> None:
         self._add(Stretch(start, end, tid, owner, Cause.RUNNING, name))
 
-    def add_disk_wait(self, owner: int, tid: int, start: int, end: int) -> None:
+    def add_sleep(self, owner: int, tid: int, start: int, end: int, by_sibling: bool) -> None:
+        if self._has_room_for_sleep(owner, start, end):
+            self.sleeps[owner].append(Sleep(start, end, tid, by_sibling))
+
+    def add_wake(self, owner: int, waker: int, time: int) -> None:
+        if self._has_room_for_sleep(owner, time, time):
+            self.wakes[waker].append(time)
+
+    def add_block(self, owner: int, tid: int, start: int, end: int) -> None:
         self._add(Stretch(start, end, tid, owner, Cause.DISK))
 
     def add_wait(
         self, owner: int, tid: int, start: int, end: int, behind: int, wait_end: int, certain: bool
     ) -> None:
         """Add the part of a wait during which one owner had the CPU."""
-        cause = Cause.THROTTLED if certain and behind != owner else Cause.WAITING
+        cause = Cause.THROTTLED if certain else Cause.WAITING
         self._add(Stretch(start, end, tid, owner, cause, behind, wait_end))
 
     def add_throttling(self, owner: int, start: int, end: int, share: float) -> None:
@@ -115,9 +147,14 @@ class Watcher:
         if self.windows_of[key].overlap(it.start, it.end) and self._has_room(it.start):
             self._stretches[key].append(it)
 
+    def _has_room_for_sleep(self, owner: int, start: int, end: int) -> bool:
+        is_wanted = self.windows_of[self.keys[owner]].overlap(start, end)
+        self._room.sleeps += is_wanted
+        return is_wanted and self._room.sleeps <= _MOST_SLEEPS
+
     def _has_room(self, start: int) -> bool:
-        if self._budget.used >= _MOST_STRETCHES:
+        if self._room.stretches >= _MOST_STRETCHES:
             self.full_from = min(self.full_from, start)
             return False
-        self._budget.used += 1
+        self._room.stretches += 1
         return True

@@ -4,12 +4,16 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from fleettrace_analysis.evidence import Limit
 from fleettrace_analysis.survey.growth import Budget, Growth
 
 _ONE_READING = 20_000_000
 """Values that are this close together were read together. The shortest poll is 50 ms."""
 _LAST_WAITS = 250_000_000
 _USUAL_PERIOD = 100e6
+_CPU_LIMIT, _MEMORY_LIMIT = "CPU limit (cores)", "Memory limit"
+_NEARLY = 0.9
+_MOST_LIMITS = 8
 
 _THROTTLING = ("Throttled time", "Throttled periods", "CPU periods", "CPU time")
 
@@ -31,10 +35,15 @@ class Cgroup:
         self.oom_kills = Growth(budget)
         self.cpu_time = 0.0
         self.memory_peak = 0.0
+        self.refaults = 0.0
         self.values: dict[str, float] = {}
         """Each counter's newest value, by its name."""
         self.first_read = self.last_read = 0
         self._previous_read = 0
+        self._throttled_under: dict[float, float] = {}
+        self._last_cpu_limit = self._last_memory_limit = 0.0
+        """The limits at the end of the reading before."""
+        self._filled_limit = self._deadly_limit = 0.0
         self._grown: dict[str, float] = {}
         self._held: list[tuple[int, str, float]] = []
         self._held_until = 0
@@ -76,11 +85,25 @@ class Cgroup:
         elif value > (before := self.values.get(name, value)):
             self._grown[name] = value - before
         self.values[name] = value
+        if name in ("Memory", _MEMORY_LIMIT):
+            limit = self.values.get(_MEMORY_LIMIT, 0)
+            if self.values.get("Memory", 0) >= _NEARLY * limit > 0:
+                self._filled_limit = limit
 
     def _end_reading(self) -> None:
         grown, self._grown = self._grown, {}
         interval = (self._previous_read or self.last_read - 1, self.last_read)
         self.cpu_time += grown.get("CPU time", 0)
+        self.refaults += grown.get("Refaulted pages", 0)
+        cpu, memory = self.values.get(_CPU_LIMIT, 0), self.values.get(_MEMORY_LIMIT, 0)
+        if "OOM kills" in grown:
+            self._deadly_limit = _lower(self._last_memory_limit, memory)
+        if "Throttled time" in grown and (limit := _lower(self._last_cpu_limit, cpu)):
+            under = self._throttled_under
+            under[limit] = under.get(limit, 0) + grown["Throttled time"]
+            if len(under) > _MOST_LIMITS:
+                del under[min(under, key=under.__getitem__)]
+        self._last_cpu_limit, self._last_memory_limit = cpu, memory
         if "Throttled time" in grown or "Throttled periods" in grown:
             self.throttling.add(*interval, *(grown.get(it, 0) for it in _THROTTLING))
         for name, growth in (
@@ -91,7 +114,32 @@ class Cgroup:
             if name in grown:
                 growth.add(*interval, grown[name])
 
-    def estimated_cpu_limit(self) -> float | None:
+    @property
+    def has_ended(self) -> bool:
+        return self.values.get("Memory") == 0
+
+    def cpu_limit(self) -> Limit | None:
+        """Return the newest limit, unless an earlier one caused nearly all of the throttling."""
+        under, amount = self._throttled_under, self.values.get(_CPU_LIMIT, 0)
+        if under.get(amount, 0) < sum(under.values()) / 4:
+            return Limit(max(under, key=under.__getitem__), amount, was_reached=True)
+        if amount:
+            return Limit(amount, amount, bool(under))
+        estimate = self._estimated_cpu_limit()
+        return Limit(estimate, estimate, was_reached=True, is_estimated=True) if estimate else None
+
+    def memory_limit(self) -> Limit | None:
+        newest = self.values.get(_MEMORY_LIMIT, 0)
+        amount = self._deadly_limit or self._filled_limit or newest
+        return Limit(amount, newest, amount == self._filled_limit) if amount else None
+
+    def throttled_wall(self) -> float:
+        """Return a bound on how long it stood still, since `Throttled time` is summed over CPUs."""
+        period = self.values.get("CPU quota period") or _USUAL_PERIOD
+        amounts = (it.amounts for it in self.throttling)
+        return sum(min(it[0], it[1] * period or it[0]) for it in amounts)
+
+    def _estimated_cpu_limit(self) -> float | None:
         """For a trace without the limit: the cores that it got when every period was throttled."""
         full = [it.amounts for it in self.throttling if it.amounts[1] >= it.amounts[2] > 0]
         periods = sum(it[2] for it in full)
@@ -133,6 +181,11 @@ def windows(lives: Sequence[Cgroup], pod: Cgroup | None, start: int, end: int) -
     if last.end >= max(it.last_read for it in cgroups) - 2 * _ONE_READING and end > last.end:
         return [*found, _like(last, last.end, end)]
     return [*found, _following(last, last.end + _LAST_WAITS)]
+
+
+def _lower(before: float, after: float) -> float:
+    """Of two limits, where 0 is none."""
+    return min(before or after, after or before)
 
 
 def _following(window: Window, end: int) -> Window:

@@ -6,6 +6,8 @@ import math
 from collections import Counter
 from dataclasses import dataclass, field
 
+from fleettrace_common.sources.otel import SHORTEST_STREAM_NS
+
 MOST_OF_ONE = 10
 """How many requests of one operation are listed, so that one slow kind does not hide the others."""
 
@@ -19,6 +21,20 @@ class _Operation:
     lengths: Counter[int] = field(default_factory=Counter)
     slowest: list[tuple[int, bytes]] = field(default_factory=list)
     """A heap of lengths, each with its trace's id."""
+    longest: list[tuple[int, bytes]] = field(default_factory=list)
+    """The same for those that are long enough to be streams."""
+
+    def median(self) -> float | None:
+        if self.lengths.total() < 3:
+            return None
+        buckets, half = sorted(self.lengths), self.lengths.total() / 2
+        totals = itertools.accumulate(self.lengths[it] for it in buckets)
+        bucket = next(it for it, total in zip(buckets, totals, strict=True) if total >= half)
+        return float(2 ** ((bucket + 0.5) / _BUCKETS_A_DOUBLING))
+
+    def is_stream(self, length: int) -> bool:
+        """A very long span is a request that hung only if the usual one is far shorter."""
+        return length >= SHORTEST_STREAM_NS and (self.median() or length) > length / 10
 
 
 class Operations:
@@ -31,23 +47,27 @@ class Operations:
             has_room = len(self._operations) < _MOST_OPERATIONS
             operation = self._operations.setdefault(key if has_room else _OTHERS, _Operation())
         operation.lengths[int(math.log2(length + 1) * _BUCKETS_A_DOUBLING)] += 1
-        if len(operation.slowest) < MOST_OF_ONE:
-            heapq.heappush(operation.slowest, (length, trace_id[:32]))
-        elif length > operation.slowest[0][0]:
-            heapq.heapreplace(operation.slowest, (length, trace_id[:32]))
+        heap = operation.longest if length >= SHORTEST_STREAM_NS else operation.slowest
+        if len(heap) < MOST_OF_ONE:
+            heapq.heappush(heap, (length, trace_id[:32]))
+        elif length > heap[0][0]:
+            heapq.heapreplace(heap, (length, trace_id[:32]))
 
     def slowest(self, count: int) -> set[bytes]:
-        """Return the ids of the traces that have the longest requests."""
-        every = itertools.chain.from_iterable(it.slowest for it in self._operations.values())
-        ids = dict.fromkeys(trace_id for _, trace_id in sorted(every, reverse=True))
-        return set(itertools.islice(ids, count))
+        """Return the ids of the traces that have the longest requests, and then of streams."""
+        every = sorted(
+            (operation.is_stream(length), -length, trace_id)
+            for operation in self._operations.values()
+            for length, trace_id in (*operation.slowest, *operation.longest)
+        )
+        return set(itertools.islice(dict.fromkeys(it[2] for it in every), count))
 
     def median(self, service: str, name: str) -> float | None:
         """In nanoseconds. It is None for an operation that was seen fewer than three times."""
-        operation = self._operations.get((service.encode(), name.encode()))
-        if not operation or operation.lengths.total() < 3:
-            return None
-        buckets, half = sorted(operation.lengths), operation.lengths.total() / 2
-        totals = itertools.accumulate(operation.lengths[it] for it in buckets)
-        bucket = next(it for it, total in zip(buckets, totals, strict=True) if total >= half)
-        return float(2 ** ((bucket + 0.5) / _BUCKETS_A_DOUBLING))
+        return self._named(service, name).median()
+
+    def is_stream(self, service: str, name: str, length: int) -> bool:
+        return self._named(service, name).is_stream(length)
+
+    def _named(self, service: str, name: str) -> _Operation:
+        return self._operations.get((service.encode(), name.encode())) or _Operation()

@@ -6,7 +6,9 @@ file. Reading them first costs little, and lets the schedule be summed without b
 
 import sys
 from collections import defaultdict, deque
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NoReturn, Self
 
 from google.protobuf.message import DecodeError
 
@@ -46,7 +48,8 @@ _PAYLOADS = (
 _PODS, _KUBERNETES = "Pods on ", "Kubernetes"
 _RATE = "CPU (cores)"
 """This counter is stamped earlier than the others, and follows from `CPU time`."""
-_MOST_MACHINES = 20_000
+_MOST_MACHINES = 6000
+_MOST_CPUS = 1 << 18
 _MOST_TRACKS = 400_000
 _MOST_EARLY_VALUES = 50_000
 _MOST_OOM_KILLS = 1000
@@ -67,8 +70,10 @@ class Survey:
     PAYLOADS = frozenset(TracePacket.DESCRIPTOR.fields_by_name[it].number for it in _PAYLOADS)
     """The packets that `_packets.visit` passes to `add_packet`, beside track events of k8s."""
 
-    def __init__(self, reader: Reader) -> None:
+    def __init__(self, reader: Reader, bounds: Mapping[int, tuple[int, int]] = {}) -> None:
         """Read the whole trace. Raises TraceError."""
+        self.bounds = dict(bounds)
+        """For each machine that has stray timestamps, the times outside which nothing counts."""
         self.machines: dict[int, Machine] = {}
         self.config: TraceConfig | None = None
         self.pod_events: dict[str, dict[str, PodEvents]] = {}
@@ -81,8 +86,9 @@ class Survey:
         """What to add to the host's boot clock to get its Unix time."""
         self.excerpt = ""
         """If the trace is an excerpt of another, the sentences that say what it has."""
-        self.started = self.ended = False
-        """Whether the trace has the service's marks of its start and of its end."""
+        self.started: int | None = None
+        self.ended: int | None = None
+        """The times of the service's marks of its start and of its end, if the trace has them."""
         self.triggers: deque[tuple[int, str, str]] = deque(maxlen=MOST_TRIGGERS)
         """The time on the host's clock, the name and the cause of the last triggers that fired."""
         self.trigger_count = 0
@@ -106,16 +112,40 @@ class Survey:
             cause = "its packets are compressed with zstd" if reader.unreadable else ""
             cause = cause or "it has no packet that a system trace has"
             raise TraceError(f"{reader.path} cannot be analysed as a Perfetto trace: {cause}")
+        if sum(it.cpus for it in self.machines.values()) > _MOST_CPUS:
+            self.refuse(f"its machines have more than {_MOST_CPUS:,} CPUs")
         for _, cgroup, _ in filter(None, self._counters.values()):
             cgroup.finish()
         self._paths.clear()
         self._counters.clear()
         self._early_values.clear()
 
+    @classmethod
+    def of(cls, reader: Reader) -> Self:
+        """Read the whole trace, and once more without stray timestamps if it has any."""
+        survey, bounds = cls(reader), {}
+        for it in survey.machines.values():
+            session = None
+            if survey.started and survey.ended:
+                session = it.from_host_time(survey.started), it.from_host_time(survey.ended)
+            if found := it.bursts.bounds(session):
+                bounds[it.id] = found
+        if not bounds:
+            return survey
+        del survey
+        return cls(reader, bounds)
+
+    def refuse(self, cause: str) -> NoReturn:
+        raise TraceError(f"{self._path} is beyond the limits of the analysis: {cause}")
+
+    def is_stray(self, machine: Machine, time: int) -> bool:
+        bounds = self.bounds.get(machine.id)
+        return bounds is not None and not bounds[0] <= time <= bounds[1]
+
     def machine(self, machine_id: int) -> Machine:
         if machine_id not in self.machines:
             if len(self.machines) >= _MOST_MACHINES:
-                raise TraceError(f"{self._path} has more than {_MOST_MACHINES:,} machines")
+                self.refuse(f"it has more than {_MOST_MACHINES:,} machines")
             self.machines[machine_id] = Machine(machine_id, self._intervals, self._records)
         return self.machines[machine_id]
 
@@ -131,7 +161,7 @@ class Survey:
                 self._add_event(machine, packet.timestamp, packet.track_event)
             case "track_descriptor":
                 self._describe(machine, packet.track_descriptor)
-            case "sys_stats":
+            case "sys_stats" if not self.is_stray(machine, packet.timestamp % (1 << 62)):
                 machine.add_stats(packet.timestamp % (1 << 62), packet.sys_stats)
             case "process_tree":
                 machine.processes.add_tree(packet.process_tree)
@@ -147,8 +177,9 @@ class Survey:
     def add_counter(self, track: int, time: int, value: float) -> None:
         if found := self._counters.get(track):
             machine, cgroup, name = found
-            machine.note_time(time)
-            cgroup.add(name, time, value)
+            if not (self.bounds and self.is_stray(machine, time)):
+                machine.note_time(time)
+                cgroup.add(name, time, value)
         elif self._early_room and track not in self._counters:
             # In a ring, a track's description may be overwritten, and come again only later.
             self._early_room -= 1
@@ -169,8 +200,10 @@ class Survey:
             self.to_trace_clock = times[primary] - times[clocks.BOOTTIME]
         if not machine.id and {clocks.REALTIME, clocks.BOOTTIME} <= times.keys():
             self.to_wall_clock = times[clocks.REALTIME] - times[clocks.BOOTTIME]
-        self.started |= packet.service_event.tracing_started
-        self.ended |= packet.service_event.tracing_disabled
+        if packet.service_event.tracing_started and self.started is None:
+            self.started = packet.timestamp % (1 << 62)
+        if packet.service_event.tracing_disabled:
+            self.ended = packet.timestamp % (1 << 62)
         if buffers := packet.trace_stats.buffer_stats:
             self.lost_chunks = sum(
                 it.chunks_discarded + it.trace_writer_packet_loss for it in buffers
@@ -197,8 +230,9 @@ class Survey:
             self._counters[track.uuid] = (machine, cgroup, sys.intern(name))
             for time, value in self._early_values.pop(track.uuid, ()):
                 self._early_room += 1
-                machine.note_time(time)
-                cgroup.add_early(name, time, value)
+                if not self.is_stray(machine, time):
+                    machine.note_time(time)
+                    cgroup.add_early(name, time, value)
 
     def _cgroup(self, machine: Machine, path: tuple[str, ...], track: int) -> Cgroup:
         namespace, _, name = path[1].partition("/")

@@ -13,6 +13,8 @@ from fleettrace_analysis.survey.growth import Budget, Growth
 
 TIMEOUT = 200_000_000
 """Linux's shortest retransmission timeout. A socket's retransmits within it are one stall."""
+FIRST_TIMEOUT = 10**9
+"""That of a connection's first segment, when nothing is known about the path."""
 
 _MOST_SOCKETS = 20_000
 _MOST_SENDERS = 1000
@@ -27,6 +29,7 @@ Task = tuple[int, int]
 class Retransmits:
     stalls: Growth
     count: int = 0
+    sockets: int = 0
     peers: Counter[tuple[str, int]] = field(default_factory=Counter)
 
 
@@ -37,11 +40,19 @@ class Tcp:
         """By source address and, if it is known, the task that connected the socket."""
         self.users: dict[str, dict[int, int]] = {}
         """For each source address, some tids that connected from it, each with a time."""
+        self.opened: Counter[str] = Counter()
+        """How many connections were made or accepted at each address."""
         self._budget = budget
         self._connected: dict[int, tuple[int, Task]] = {}
         self._stalled_at: dict[int, int] = {}
 
+    def add_connection(self, source: int) -> None:
+        if (address := show_address(source)) in self.opened or len(self.opened) < _MOST_SENDERS:
+            self.opened[address] += 1
+
     def add_connect(self, tid: int, time: int, socket: int, source: int) -> None:
+        self.add_connection(source)
+        self._stalled_at.pop(socket, None)
         if len(self._connected) >= _MOST_SOCKETS:
             self._connected.clear()
         if (address := show_address(source)) in self.users or len(self.users) < _MOST_SENDERS:
@@ -51,7 +62,9 @@ class Tcp:
             time = users.get(tid, time)
         self._connected[socket] = (source, (tid, time))
 
-    def add_retransmit(self, time: int, socket: int, source: int, peer: int, port: int) -> None:
+    def add_retransmit(
+        self, time: int, socket: int, source: int, peer: int, port: int, is_syn: bool
+    ) -> None:
         address, task = self._connected.get(socket, (source, None))
         key = (show_address(source), task if address == source else None)
         if key not in self.by_sender:
@@ -64,9 +77,12 @@ class Tcp:
             found.peers[to] += 1
         if len(self._stalled_at) >= _MOST_SOCKETS:
             self._stalled_at.clear()
-        if abs(time - self._stalled_at.get(socket, -TIMEOUT)) >= TIMEOUT:
+        before = self._stalled_at.get(socket)
+        found.sockets += before is None
+        if before is None or abs(time - before) >= TIMEOUT:
             self._stalled_at[socket] = time
-            found.stalls.add(time - TIMEOUT, time, TIMEOUT)
+            length = max(FIRST_TIMEOUT, time - (before or time)) if is_syn else TIMEOUT
+            found.stalls.add(time - length, time, length)
 
 
 @functools.lru_cache(1024)

@@ -32,7 +32,7 @@ _THRESHOLDS = {
 }
 """For each figure, the difference and the ratio that it must both reach to count as changed."""
 
-_NEED_A_SCHEDULE = (Kind.NOISY_NEIGHBOR, Kind.DISK_WAIT)
+_NEED_NO_SCHEDULE = (Kind.CPU_THROTTLED, Kind.MEMORY_PRESSURE, Kind.OOM_KILL, Kind.RETRANSMITS)
 
 
 class Figures(Model):
@@ -170,7 +170,7 @@ class _Trace:
             nodes = {subject} & self._steps.keys()
         else:
             nodes = {it.node for it in self.pods.get(subject, ())}
-            nodes &= self._scheduled if kind in _NEED_A_SCHEDULE else nodes
+            nodes &= nodes if kind in _NEED_NO_SCHEDULE else self._scheduled
         is_whole = all(it.reason != "Abridged" for it in self.summary.limitations)
         return kind in self.summary.checked and bool(nodes) and is_whole
 

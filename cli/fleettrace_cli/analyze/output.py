@@ -36,7 +36,7 @@ def check_flags(args: argparse.Namespace) -> None:
 def print_summary(
     summary: Summary, form: str | None, open_command: list[str], request: str | None = None
 ) -> None:
-    """With `request`, a trace id, only that request is printed. The page has it as its only one."""
+    """With `request`, a trace id, text has only its requests, and other forms the longest."""
     chosen = files.request_in(summary, request) if request else None
     if form == "html":
         from fleettrace_cli.page import render  # Its libraries would slow every other command.
@@ -47,7 +47,9 @@ def print_summary(
         emit((chosen or summary).to_json(), form)
     elif chosen:
         to_see = f"To see it: {shlex.join([*open_command, '--request', chosen.trace_id])}"
-        print_lines([*requests_text.explanation(chosen), "", to_see], sys.stdout)
+        for it in filter(lambda it: it.trace_id == request, summary.requests):
+            print_lines([*requests_text.explanation(it), ""], sys.stdout)
+        print_lines([*text.limitations(summary), to_see], sys.stdout)
     else:
         at = open_command.index("open")
         command = shlex.join([*open_command[:at], "analyze", *open_command[at + 1 :]])

@@ -44,6 +44,7 @@ def explanation(request: Request) -> Iterator[str]:
     yield f"Request {request.trace_id}: {count(request.span_count, 'span')}, from {began}"
     yield f"  {request.message}"
     yield f"  {request.advice}"
+    yield from (f"  {it}" for it in request.notes)
     if request.has_caller:
         yield "  Its first span has a caller that is not in this trace."
     causes = [it for it in CAUSES if any(it in hop.causes for hop in request.hops)]

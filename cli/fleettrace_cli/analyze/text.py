@@ -127,8 +127,12 @@ def _pods(summary: Summary) -> Iterator[str]:
 def _coverage(summary: Summary) -> Iterator[str]:
     if summary.checked:
         yield f"Checked: {', '.join(summary.checked)}."
-    if unchecked := [it for it in Kind if it not in summary.checked]:
+    if unchecked := summary.not_checked:
         yield f"Not checked: {', '.join(unchecked)}."
+    yield from limitations(summary)
+
+
+def limitations(summary: Summary) -> Iterator[str]:
     if summary.limitations:
         yield "What could not be judged:"
     for limitation in summary.limitations:

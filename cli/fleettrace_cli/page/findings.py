@@ -1,5 +1,6 @@
 """The sections that list the findings, and say what was checked and what could not be judged."""
 
+import re
 import shlex
 from collections.abc import Sequence
 
@@ -36,7 +37,7 @@ def listing(summary: Summary, open_command: Sequence[str]) -> h.Element:
 
 
 def coverage(summary: Summary) -> h.Element:
-    unchecked = [it for it in Kind if it not in summary.checked]
+    unchecked = summary.not_checked
     return h.section("#coverage")[
         h.h2["What was checked"],
         h.p[h.b["Checked: "], _names(summary.checked) or "nothing", "."],
@@ -55,7 +56,7 @@ def _nothing_found(summary: Summary) -> h.Element:
 
 
 def _card(number: int, finding: Finding, open_command: Sequence[str]) -> h.Element:
-    facts = [_KINDS.get(finding.kind, finding.kind), f"on {finding.node}"]
+    facts = [_names([finding.kind]), f"on {finding.node}"]
     if finding.seconds:
         facts.append(f"cost {units.duration(finding.seconds)}")
     if finding.own:
@@ -92,4 +93,8 @@ def _limitation(limitation: Limitation) -> h.Element:
 
 
 def _names(kinds: Sequence[str]) -> str:
-    return ", ".join(_KINDS.get(it, it) for it in kinds)
+    return ", ".join(_KINDS.get(it) or _in_words(it) for it in kinds)
+
+
+def _in_words(kind: str) -> str:
+    return re.sub(r"(?<=[a-z])(?=[A-Z])", " ", kind).capitalize().replace("Cpu", "CPU")

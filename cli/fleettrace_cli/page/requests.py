@@ -48,6 +48,7 @@ def _card(request: Request, open_command: Sequence[str]) -> h.Element:
         h.h2[first + "." * bool(stop)],
         h.p[f"For {rest}"] if rest else None,
         h.p[h.b["What to do: "], request.advice],
+        h.p(".note")[" ".join(request.notes)] if request.notes else None,
         h.h3["Its spans"],
         legend(_SPAN_KINDS.items()),
         _waterfall(request),

@@ -1,0 +1,58 @@
+"""Says what a pod's uninterruptible sleep was for: a disk, a lack of memory, or something else."""
+
+from fleettrace_analysis.evidence import Container, Node, Pod, Trouble
+from fleettrace_analysis.findings import base
+from fleettrace_analysis.findings.wording import percent
+
+OF_RECORDING, OF_ACTIVE, PEAK = 0.1, 0.25, 2.5
+RULE = (
+    f"for {OF_ACTIVE:.0%} of the time it was active and {OF_RECORDING:.0%} of the recording, or "
+    f"for {PEAK} s within 5 s"
+)
+
+_SEEN_BY_THE_NODE = 0.1
+_FEWEST_REFAULTS = 100
+
+
+def for_devices(pod: Pod) -> Trouble:
+    """The counter also has a wait that began before the schedule, or that has no schedule."""
+    return pod.io_stalls if pod.io_stalls.wall > 1.5 * pod.blocked.wall else pod.blocked
+
+
+def describe(pod: Pod, node: Node, lost: Trouble, verb: str) -> str | None:
+    """Return a finding's first sentences, or None if the loss is too small for one."""
+    active = pod.wanted + max(lost.seconds, pod.listed.disk_seconds)
+    throughout = lost.seconds >= OF_ACTIVE * active
+    if not (
+        (throughout or base.is_a_burst(lost, PEAK)) and base.lasted(lost, node, OF_RECORDING, PEAK)
+    ):
+        return None
+    return (
+        f"{pod.listed.name} {verb} for {percent(lost.seconds, active)} of the time it was active "
+        f"({base.amount(lost)}).{'' if throughout else base.in_worst_period(lost)}"
+    )
+
+
+def was_for_disk(pod: Pod, node: Node) -> bool | None:
+    """Whether the node's disks can account for `for_devices`. None if the trace does not say."""
+    least = _SEEN_BY_THE_NODE * for_devices(pod).wall
+    if pod.io_stalls.wall > least or node.disk_users.get(pod.listed.name):
+        return True
+    if node.disks_were_used is False:
+        return False
+    return node.disks_were_used if node.io_stalls is None else node.io_stalls > least
+
+
+def rereading(pod: Pod, node: Node) -> Container | None:
+    """Return the container, if any, that waits for pages that it had no room to keep."""
+    half = for_devices(pod).wall / 2
+    for it in pod.containers.values():
+        if it.memory_stalls.wall > half:
+            return it
+        if it.is_at_memory_limit and (
+            node.memory_stalls.wall > half
+            if it.refaults is None
+            else it.refaults >= max(_FEWEST_REFAULTS, pod.blocks / 2)
+        ):
+            return it
+    return None

@@ -1,0 +1,50 @@
+"""The hypervisor or interrupts had a node's CPUs."""
+
+from collections.abc import Iterator, Sequence
+
+from fleettrace.summary import Finding
+from fleettrace_analysis.evidence import Data, Node
+from fleettrace_analysis.findings import base
+from fleettrace_analysis.findings.wording import percent
+
+_STEAL, _INTERRUPTS, _OF_ONE_CPU, _PEAK = 0.1, 0.2, 0.5, 2.0
+_SHORTEST = 0.5
+_ACTIVE = 0.1
+
+
+def _find(node: Node, _: Sequence[Node]) -> Iterator[Finding]:
+    own = any(it.listed.own and it.wanted >= _ACTIVE * node.seconds for it in node.pods.values())
+    for taker, taken, least, advice in (
+        (
+            "The hypervisor",
+            node.steal,
+            _STEAL,
+            "No change to a pod helps. Check whether this VM has run out of CPU credits or shares "
+            "its CPUs, and move to one that has CPUs of its own.",
+        ),
+        (
+            "Interrupts",
+            node.interrupts,
+            _INTERRUPTS,
+            "They mostly come from network traffic. Look in /proc/interrupts and /proc/softirqs "
+            "for their source, and spread them over more CPUs.",
+        ),
+    ):
+        lost = taken.lost
+        throughout = taken.share >= least or taken.worst_cpu >= _OF_ONE_CPU
+        if lost.wall >= _SHORTEST and (throughout or lost.peak >= _PEAK):
+            message = (
+                f"{taker} took {percent(taken.share, 1)} of the CPU time of {node.listed.name}, "
+                f"and {percent(taken.worst_cpu, 1)} of one CPU's."
+            )
+            message += "" if throughout else base.in_worst_period(lost)
+            yield CHECK.about(node, lost, message, advice, own=own)
+
+
+CHECK = base.Check(
+    "CpuSteal",
+    (Data.CPU_TIMES,),
+    f"The hypervisor took {_STEAL:.0%} of a node's CPU time, or interrupts took {_INTERRUPTS:.0%}. "
+    f"Or either took {_OF_ONE_CPU:.0%} of one CPU, or {_PEAK:g} s of each CPU within 5 s.",
+    _find,
+)

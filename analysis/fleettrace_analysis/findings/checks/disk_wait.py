@@ -1,0 +1,52 @@
+"""A pod waited for a disk."""
+
+from collections.abc import Iterator, Sequence
+
+from fleettrace.summary import Cause, Finding
+from fleettrace_analysis.evidence import Data, Node, Pod
+from fleettrace_analysis.findings import base, blocking
+from fleettrace_analysis.findings.wording import size
+
+
+def _find(node: Node, _: Sequence[Node]) -> Iterator[Finding]:
+    for pod in node.pods.values():
+        lost, is_sure = blocking.for_devices(pod), blocking.was_for_disk(pod, node)
+        verb = "waited for disk" if is_sure else "was blocked, probably on a disk,"
+        message = blocking.describe(pod, node, lost, verb)
+        if message and is_sure is not False and not blocking.rereading(pod, node):
+            more, advice, culprit = _whose(pod, node)
+            if any(it.is_at_memory_limit and it.refaults is None for it in pod.containers.values()):
+                advice = f"It is at its memory limit, so first try a higher one. {advice}"
+            yield CHECK.about(pod, lost, message + more, advice, culprit=culprit)
+
+
+def _whose(pod: Pod, node: Node) -> tuple[str, str, str | None]:
+    """Return who used the disks as a sentence, the advice, and the culprit."""
+    own = node.disk_users.get(pod.listed.name, 0)
+    others = [it for it in node.disk_users.largest(3) if it[0] not in ("", pod.listed.name)]
+    if others and others[0][1] >= max(2 * own, sum(node.disk_users.values()) / 2):
+        name, amount = others[0]
+        sentence = f" Meanwhile {name} sent {size(amount)} to and from the node's disks."
+        if name in node.pods:
+            return sentence, f"Move {name} to another disk or node, or slow its I/O.", name
+        return sentence, "That is the node's own I/O. Give the pod a volume on another disk.", None
+    if own:
+        advice = "Give it a faster volume, or make it sync less often and in larger pieces."
+        return f" It sent {size(own)} to and from the node's disks itself.", advice, None
+    if node.disks_were_used is not None:
+        return (
+            "",
+            "It sent nothing to the node's disks itself, so look at its network volumes.",
+            None,
+        )
+    advice = "Check its volume's latency. Record with the `disk` preset to see who uses the disks."
+    return "", advice, None
+
+
+CHECK = base.Check(
+    "DiskWait",
+    (Data.SCHEDULE, Data.POD_IO_PRESSURE),
+    f"A pod waited for a disk {blocking.RULE}. The `disk` preset adds the culprit.",
+    _find,
+    Cause.DISK,
+)

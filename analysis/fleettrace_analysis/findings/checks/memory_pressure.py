@@ -1,0 +1,76 @@
+"""A pod or a node lost time because the kernel had to take pages away."""
+
+from collections.abc import Iterator, Sequence
+
+from fleettrace.summary import Cause, Finding
+from fleettrace_analysis.evidence import Data, Node, Pod
+from fleettrace_analysis.findings import base, blocking, limits
+from fleettrace_analysis.findings.wording import duration, listed, percent, size
+
+_OF_RECORDING, _PEAK = 0.05, 1.0
+
+
+def _find(node: Node, _: Sequence[Node]) -> Iterator[Finding]:
+    yield from (of_pods := [it for pod in node.pods.values() for it in _of_pod(pod, node)])
+    known = sum(it.listed.memory_stall_seconds or 0 for it in node.pods.values())
+    is_explained = known >= node.memory_stalls.seconds / 2 or (of_pods and not known)
+    if base.lasted(node.memory_stalls, node, _OF_RECORDING, _PEAK) and (
+        limits.is_short_of_memory(node) or not is_explained
+    ):
+        yield _of_node(node)
+
+
+def _of_pod(pod: Pod, node: Node) -> Iterator[Finding]:
+    for it in pod.containers.values():
+        lost = it.memory_stalls
+        if base.lasted(lost, node, _OF_RECORDING, _PEAK):
+            message: str | None = (
+                f"{base.subject(pod, it.name)} stalled for memory for {duration(lost.seconds)}, "
+                f"{percent(lost.seconds, node.seconds)} of the recording, while the kernel "
+                "reclaimed pages or read them in again."
+            )
+        elif blocking.rereading(pod, node) is it:
+            lost = blocking.for_devices(pod) + pod.held
+            verb = "had no room to keep its pages in memory, and waited to read them again"
+            message = blocking.describe(pod, node, lost, verb)
+        else:
+            continue
+        if message:
+            advice = limits.memory_advice(it, node)
+            yield CHECK.about(pod, lost, message, advice, container=it.name)
+
+
+def _of_node(node: Node) -> Finding:
+    lost, culprit = node.memory_stalls, None
+    message = (
+        f"Tasks on {node.listed.name} stalled for memory for {duration(lost.seconds)}, "
+        f"{percent(lost.seconds, node.seconds)} of the recording."
+    )
+    pods = sorted(node.pods.values(), key=lambda it: -(it.listed.memory_peak_bytes or 0))
+    at_limit = [
+        pod.listed.name
+        for pod in pods
+        if any(it.is_at_memory_limit for it in pod.containers.values())
+    ]
+    if limits.is_short_of_memory(node):
+        message += f" Only {node.available_memory_share:.0%} of its memory was available."
+        advice = "Raise its pods' memory requests to what they use, so that fewer are placed on it."
+        if pods and (most := pods[0].listed.memory_peak_bytes):
+            culprit = pods[0].listed.name
+            message += f" {culprit} used the most, {size(most)}."
+    elif at_limit:
+        culprit = at_limit[0] if len(at_limit) == 1 else None
+        advice = f"Raise the memory limit of {listed(at_limit[:3])}, which used all of it."
+    else:
+        advice = "The node itself had memory left, so look for a cgroup that is at its own limit."
+    return CHECK.about(node, lost, message, advice, culprit=culprit)
+
+
+CHECK = base.Check(
+    "MemoryPressure",
+    (Data.PRESSURE, Data.POD_MEMORY_PRESSURE),
+    f"A container or a node stalled for memory for {_OF_RECORDING:.0%} of the recording, or for "
+    f"{_PEAK:g} s within 5 s. Or a container at its limit had a `DiskWait` for evicted pages.",
+    _find,
+    Cause.DISK,
+)

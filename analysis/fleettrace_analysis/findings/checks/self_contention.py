@@ -1,0 +1,52 @@
+"""A pod's threads waited behind each other."""
+
+from collections.abc import Iterator, Sequence
+
+from fleettrace.summary import Cause, Finding
+from fleettrace_analysis.evidence import Data, Node
+from fleettrace_analysis.findings import base, cpu_load
+from fleettrace_analysis.findings.checks import cpu_throttled
+from fleettrace_analysis.findings.wording import percent
+
+_OF_WANTED, _OF_RECORDING, _PEAK = 0.4, 0.25, 2.5
+_NOTICEABLE_WAIT = 0.001
+
+
+def _find(node: Node, _: Sequence[Node]) -> Iterator[Finding]:
+    for pod in node.pods.values():
+        it, lost, used = pod.listed, pod.behind_itself, pod.cpus.bit_count()
+        throughout = lost.seconds >= _OF_WANTED * pod.wanted
+        if not (
+            (throughout or base.is_a_burst(lost, _PEAK))
+            and base.lasted(lost, node, _OF_RECORDING, _PEAK)
+            and it.latency
+            and it.latency.p99_seconds >= _NOTICEABLE_WAIT
+            and it.throttled_seconds < cpu_throttled.OF_WANTED * pod.wanted
+        ):
+            continue
+        message = (
+            f"The threads of {it.name} waited behind each other for "
+            f"{percent(lost.seconds, pod.wanted)} of the time they wanted to run "
+            f"({base.amount(lost)}).{'' if throughout else base.in_worst_period(lost)}"
+        )
+        if used < node.listed.cpus:
+            message += f" They ran on only {used} of the node's {node.listed.cpus} CPUs."
+            advice = (
+                "Check whether a cpuset or an affinity keeps it on those, as the static CPU "
+                "manager does. Give it more CPUs, or run fewer threads."
+            )
+        elif cpu_load.overload(node):
+            continue
+        else:
+            advice = "It makes more threads ready at once than the node has CPUs. Run fewer."
+        yield CHECK.about(pod, lost, message, advice)
+
+
+CHECK = base.Check(
+    "SelfContention",
+    (Data.SCHEDULE,),
+    f"A pod that was not throttled waited behind its own threads for {_OF_WANTED:.0%} of the time "
+    f"it wanted to run and {_OF_RECORDING:.0%} of the recording, or for {_PEAK} s within 5 s.",
+    _find,
+    Cause.WAITING,
+)

@@ -1,0 +1,152 @@
+# cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
+"""Adds up who waited behind whom. Cython compiles this module; it cannot run uncompiled."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import cython
+from cython.cimports.fleettrace_analysis.schedule._consumer import Consumer
+from cython.cimports.fleettrace_analysis.schedule._structs import (
+    UNKNOWN,
+    WAITING,
+    Interval,
+    Settlement,
+    Stretch,
+    Turn,
+    hashed,
+    stretch_of,
+    with_one_more,
+    zeroed,
+)
+from cython.cimports.libc.stdlib import free
+
+_SHORT_TURN = cython.declare(cython.double, 100_000)
+
+# The sums of an owner's Settlements.
+_Owner = cython.struct(
+    behind_others=cython.double, left=cython.double, costly=cython.double, is_listed=cython.bint
+)
+_Pair = cython.struct(
+    victim=cython.int,
+    culprit=cython.int,
+    plain=cython.double,
+    unsettled=cython.double,
+    longest=Stretch,  # The wait of which the culprit had the longest turn.
+    longest_turn=cython.float,
+    culprit_tid=cython.int,
+)
+
+
+@cython.final
+@cython.cclass
+class Pairs(Consumer):  # type: ignore[misc]
+    _owner_count: cython.int
+    _owners: cython.pointer[_Owner]
+    _most: cython.Py_ssize_t
+    _count: cython.Py_ssize_t
+    _slots: cython.Py_ssize_t
+    _pairs: cython.pointer[_Pair]
+
+    def __init__(self, most: int) -> None:
+        self.states, self._most = 1 << WAITING, most
+        self._grow()
+
+    def __dealloc__(self) -> None:
+        free(self._owners)
+        free(self._pairs)
+
+    def add_owner(self, owner: Any) -> None:
+        self._owners = cython.cast(
+            cython.pointer(_Owner),
+            with_one_more(self._owners, self._owner_count, cython.sizeof(_Owner)),
+        )
+        self._owners[self._owner_count].is_listed = owner.key is not None
+        self._owner_count += 1
+
+    def __iter__(self) -> Iterator[tuple[int, int, float, float, dict[str, int], float, int]]:
+        """Yield who waited behind whom.
+
+        Each has the victim, the culprit, the time, the part of it that cost the victim something,
+        and of the culprit's longest turn: the wait, the length of the turn, and the culprit's tid.
+        """
+        index: cython.Py_ssize_t
+        for index in range(self._slots):
+            it: cython.pointer[_Pair] = self._pairs + index
+            if it.victim:
+                owner: cython.pointer[_Owner] = self._owners + it.victim
+                share: cython.double = it.unsettled / owner.behind_others if owner.left else 0
+                waited, cost = it.plain + share * owner.left, it.plain + share * owner.costly
+                longest = (it.longest, it.longest_turn, it.culprit_tid)
+                yield it.victim, it.culprit, waited, cost, *longest
+
+    @cython.cfunc
+    @cython.exceptval(-1)
+    def take(self, it: cython.pointer[Interval]) -> cython.int:
+        turn: cython.pointer[Turn]
+        pair: cython.pointer[_Pair]
+        length: cython.double
+        index: cython.int
+        for index in range(it.turn_count if self._owners[it.owner].is_listed else 0):
+            turn = it.turns + index
+            if turn.owner <= UNKNOWN:
+                continue
+            length = turn.end - turn.start
+            pair = self._slot(it.owner, turn.owner)
+            if not pair.victim:
+                pair = self._new_pair(it.owner, turn.owner, length)
+            if it.is_unsettled and turn.owner != it.owner:
+                pair.unsettled += length * it.scale
+                continue
+            pair.plain += length * it.scale
+            if length > pair.longest_turn:
+                pair.longest, pair.longest_turn, pair.culprit_tid = stretch_of(it), length, turn.tid
+        return 0
+
+    @cython.cfunc
+    @cython.exceptval(-1)
+    def settle(self, it: cython.pointer[Settlement]) -> cython.int:
+        owner: cython.pointer[_Owner] = self._owners + it.owner
+        owner.behind_others += it.behind_others
+        owner.left += it.left
+        owner.costly += it.costly
+        return 0
+
+    @cython.cfunc
+    def _new_pair(
+        self, victim: cython.int, culprit: cython.int, length: cython.double
+    ) -> cython.pointer[_Pair]:
+        # When there are too many pairs, first short turns and then all get no pair of their own.
+        if self._count >= self._most >> (length < _SHORT_TURN):
+            culprit = UNKNOWN
+        if 4 * self._count >= 3 * self._slots:
+            self._grow()
+        pair: cython.pointer[_Pair] = self._slot(victim, culprit)
+        self._count += not pair.victim
+        pair.victim, pair.culprit = victim, culprit
+        return pair
+
+    @cython.cfunc
+    @cython.inline
+    @cython.exceptval(check=False)
+    def _slot(self, victim: cython.int, culprit: cython.int) -> cython.pointer[_Pair]:
+        """Return the pair's slot in the hash table, which is empty if the pair is new."""
+        at: cython.Py_ssize_t = hashed(cython.cast(cython.ulonglong, victim) << 24 ^ culprit)
+        pair: cython.pointer[_Pair] = self._pairs + (at & self._slots - 1)
+        while pair.victim and not (pair.victim == victim and pair.culprit == culprit):
+            at += 1
+            pair = self._pairs + (at & self._slots - 1)
+        return pair
+
+    @cython.cfunc
+    def _grow(self) -> cython.int:
+        old: cython.pointer[_Pair] = self._pairs
+        slots: cython.Py_ssize_t = self._slots
+        self._pairs = cython.cast(
+            cython.pointer(_Pair), zeroed(2 * slots or 16, cython.sizeof(_Pair))
+        )
+        self._slots = 2 * slots or 16
+        for index in range(slots):
+            if old[index].victim:
+                self._slot(old[index].victim, old[index].culprit)[0] = old[index]
+        free(old)
+        return 0
