@@ -105,7 +105,10 @@ def _add_to(
 @cython.inline
 @cython.exceptval(check=False)
 def _add_recent(
-    owner: cython.pointer[_Owner], start: cython.longlong, end: cython.longlong, it: _Amounts
+    owner: cython.pointer[_Owner],
+    start: cython.longlong,
+    end: cython.longlong,
+    it: _Amounts,  # type: ignore[valid-type]
 ) -> cython.int:
     """Divide these amounts among the slices that their time covers."""
     index: cython.int

@@ -1,6 +1,5 @@
 """The sections that list the findings, and say what was checked and what could not be judged."""
 
-import re
 import shlex
 from collections.abc import Sequence
 
@@ -20,7 +19,11 @@ _KINDS: dict[str, str] = {
     Kind.MEMORY_PRESSURE: "Memory pressure",
     Kind.OOM_KILL: "OOM kill",
     Kind.RETRANSMITS: "TCP retransmits",
+    "CpuSteal": "Stolen CPU time",
+    "KernelWait": "Blocked in the kernel",
+    "SelfContention": "Contention within a pod",
 }
+"""Any other kind is shown by its name."""
 
 
 def listing(summary: Summary, open_command: Sequence[str]) -> h.Element:
@@ -56,7 +59,7 @@ def _nothing_found(summary: Summary) -> h.Element:
 
 
 def _card(number: int, finding: Finding, open_command: Sequence[str]) -> h.Element:
-    facts = [_names([finding.kind]), f"on {finding.node}"]
+    facts = [_KINDS.get(finding.kind, finding.kind), f"on {finding.node}"]
     if finding.seconds:
         facts.append(f"cost {units.duration(finding.seconds)}")
     if finding.own:
@@ -93,8 +96,4 @@ def _limitation(limitation: Limitation) -> h.Element:
 
 
 def _names(kinds: Sequence[str]) -> str:
-    return ", ".join(_KINDS.get(it) or _in_words(it) for it in kinds)
-
-
-def _in_words(kind: str) -> str:
-    return re.sub(r"(?<=[a-z])(?=[A-Z])", " ", kind).capitalize().replace("Cpu", "CPU")
+    return ", ".join(_KINDS.get(it, it) for it in kinds)
