@@ -68,6 +68,13 @@ def until(check, timeout=30):
     return value
 
 
+def _is_listening(path):
+    """A socket's file exists a moment before it takes connections."""
+    with socket.socket(socket.AF_UNIX) as probe:
+        probe.setblocking(False)
+        return probe.connect_ex(path) == 0
+
+
 class Daemons(contextlib.ExitStack):
     def __init__(self, directory):
         super().__init__()
@@ -100,7 +107,7 @@ class Daemons(contextlib.ExitStack):
             wrapper=wrapper,
             PERFETTO_PRODUCER_SOCK_NAME=sockets,
         )
-        until(Path(self.consumer_socket).exists)
+        until(lambda: _is_listening(self.consumer_socket))
         return process
 
     def node_socket(self, node):
@@ -116,7 +123,7 @@ class Daemons(contextlib.ExitStack):
             PERFETTO_RELAY_SOCK_NAME=host or self.relay_endpoint,
             PERFETTO_PRODUCER_SOCK_NAME=self.node_socket(node),
         )
-        until(Path(self.node_socket(node)).exists)
+        until(lambda: _is_listening(self.node_socket(node)))
         return process
 
     def probes(self, node, *flags, kind="ours", wrapper=()):
