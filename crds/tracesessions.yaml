@@ -187,8 +187,8 @@ spec:
                   rule: self.matches('^(?:[0-9]+(?:[.][0-9]+)?(?:ms|s|m|h))+$')
                 description: How long to record, counted from when the nodes start recording. The default
                   is duration_ms of traceConfig if that is set. Otherwise it is 30s, or for a session
-                  with triggers the chart's limits.maxFlightRecording. If that is unlimited, the session
-                  runs until it is stopped.
+                  with triggers or keep the chart's limits.maxFlightRecording. If that is unlimited, the
+                  session runs until it is stopped.
               mode:
                 default: Stream
                 description: Which data is kept. Stream keeps everything, up to maxSize. Ring keeps only
@@ -197,6 +197,15 @@ spec:
                 - Stream
                 - Ring
                 type: string
+              keep:
+                maxLength: 32
+                type: string
+                x-kubernetes-validations:
+                - message: must be a duration such as 30s, 1m30s or 2h
+                  rule: self.matches('^(?:[0-9]+(?:[.][0-9]+)?(?:ms|s|m|h))+$')
+                description: 'How much history each node holds in its own memory, such as 5m. It needs
+                  mode: Ring. A node then sends its data only for a snapshot. It holds less if that does
+                  not fit into the chart''s agents.keepSize.'
               presets:
                 description: Predefined sets of data sources to record. If presets, dataSources and traceConfig
                   are all empty, system and processes are used.
@@ -341,7 +350,8 @@ spec:
                       description: 'What fires the trigger. App: a traced program. Manual: raising snapshotRequests.
                         Event: a Kubernetes Event. ContainerEnd: a container that terminates. Span: an
                         OpenTelemetry span that is slow or failed, which needs the preset requests. Alert:
-                        an alert from Alertmanager, which needs the chart''s alerts.enabled.'
+                        an alert from Alertmanager, which needs the chart''s alerts.enabled. SlowCall:
+                        a call that is slow as the kernel sees it, which needs the preset calls.'
                       enum:
                       - App
                       - Manual
@@ -349,6 +359,7 @@ spec:
                       - ContainerEnd
                       - Span
                       - Alert
+                      - SlowCall
                       type: string
                     reasons:
                       description: The reasons that fire the trigger. For Event, these are Event reasons,
@@ -408,6 +419,25 @@ spec:
                       type: object
                       description: For an Alert trigger, which alerts fire it. An alert must also be about
                         the session's namespace, pods or nodes.
+                    call:
+                      properties:
+                        slowerThan:
+                          description: A call that takes longer than this fires the trigger. It must be
+                            at least 20ms.
+                          maxLength: 32
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be a duration such as 30s, 1m30s or 2h
+                            rule: self.matches('^(?:[0-9]+(?:[.][0-9]+)?(?:ms|s|m|h))+$')
+                        port:
+                          maximum: 65535
+                          minimum: 1
+                          type: integer
+                          description: Only the calls to this port count.
+                      required:
+                      - slowerThan
+                      type: object
+                      description: For a SlowCall trigger, which calls fire it.
                     action:
                       default: Snapshot
                       description: What the trigger does. Snapshot stores the buffer's contents as a trace
@@ -436,10 +466,20 @@ spec:
                     maxCount:
                       default: 3
                       description: The maximum number of times that the trigger can fire. In a session
-                        that runs until it is stopped, this is the limit for each day, in UTC.
+                        that runs until it is stopped, this is the limit for each day, in UTC, unless
+                        refill is set.
                       maximum: 32
                       minimum: 1
                       type: integer
+                    refill:
+                      maxLength: 32
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must be a duration such as 30s, 1m30s or 2h
+                        rule: self.matches('^(?:[0-9]+(?:[.][0-9]+)?(?:ms|s|m|h))+$')
+                      description: Makes maxCount a budget that gets one firing back each time that this
+                        much has passed. The budget's last firing is saved for a cause that has not fired
+                        the trigger lately. It must be at least 5m.
                   required:
                   - name
                   type: object
@@ -452,6 +492,8 @@ spec:
                     rule: (self.type == 'Span') == has(self.span)
                   - message: an Alert trigger needs the field alert, and no other trigger takes it
                     rule: (self.type == 'Alert') == has(self.alert)
+                  - message: a SlowCall trigger needs the field call, and no other trigger takes it
+                    rule: (self.type == 'SlowCall') == has(self.call)
                 maxItems: 8
                 type: array
               notify:
@@ -522,6 +564,8 @@ spec:
                 || size(self.triggers) == 0) || self.mode == 'Ring'
             - message: 'notify needs mode: Ring, because only a Ring has snapshots'
               rule: '!has(self.notify) || size(self.notify) == 0 || self.mode == ''Ring'''
+            - message: 'keep needs mode: Ring'
+              rule: '!has(self.keep) || self.mode == ''Ring'''
             description: What to record, and where to store it.
             default: {}
           status:
@@ -711,11 +755,58 @@ spec:
                       type: integer
                       description: For a flight recorder's Manual trigger, the highest snapshotRequests
                         that it has answered.
+                    lastPod:
+                      type: string
+                      description: The pod that the last firing was about, as NAMESPACE/NAME.
+                    lastNode:
+                      type: string
+                      description: The node that the last firing was about.
+                    ignoredSince:
+                      format: date-time
+                      type: string
+                      description: Since when firings are being ignored because maxCount is used up. It
+                        is unset again once the whole of maxCount is back.
+                    nextTime:
+                      format: date-time
+                      type: string
+                      description: While firings are being ignored, when the trigger gets one back. It
+                        is unset if never.
+                    fullTime:
+                      format: date-time
+                      type: string
+                      description: With refill, when the whole of maxCount is back.
+                    recentSubjects:
+                      items:
+                        type: string
+                      type: array
+                      description: With refill, what has fired the trigger since its budget was last whole.
                   required:
                   - name
                   type: object
                 type: array
                 description: The triggers that have fired or been ignored at least once.
+              history:
+                properties:
+                  leastSeconds:
+                    description: How many seconds back the data of every node reaches.
+                    type: integer
+                  leastNode:
+                    description: The node that holds the least.
+                    type: string
+                  mostSeconds:
+                    description: How many seconds the node holds that holds the most.
+                    type: integer
+                  fullNodes:
+                    default: 0
+                    description: How many nodes have dropped data for lack of room, and so hold less than
+                      they should.
+                    type: integer
+                required:
+                - leastSeconds
+                - leastNode
+                - mostSeconds
+                type: object
+                description: While a Ring records, how much a snapshot would hold.
               seenAlerts:
                 items:
                   properties:
@@ -975,6 +1066,10 @@ spec:
         - rule: 'oldSelf.status.phase == ''Pending'' || (has(self.spec.mode) ? has(oldSelf.spec.mode)
             && self.spec.mode == oldSelf.spec.mode : !has(oldSelf.spec.mode))'
           message: spec.mode cannot change once the session has started; only stop, snapshotRequests,
+            ttlAfterFinished can
+        - rule: 'oldSelf.status.phase == ''Pending'' || (has(self.spec.keep) ? has(oldSelf.spec.keep)
+            && self.spec.keep == oldSelf.spec.keep : !has(oldSelf.spec.keep))'
+          message: spec.keep cannot change once the session has started; only stop, snapshotRequests,
             ttlAfterFinished can
         - rule: 'oldSelf.status.phase == ''Pending'' || (has(self.spec.presets) ? has(oldSelf.spec.presets)
             && self.spec.presets == oldSelf.spec.presets : !has(oldSelf.spec.presets))'

@@ -42,7 +42,7 @@ limits:
   # used only if all of its data sources are allowed.
   dataSources: []
   maxDuration: 1h
-  # Replaces maxDuration for a session that has triggers. With unlimited, such a session runs until
+  # Replaces maxDuration for a session that has triggers or keep. With unlimited, it runs until
   # it is stopped, and its triggers' maxCount is a daily limit.
   maxFlightRecording: 24h
   maxHosts: 16  # The most host pods of one session.
@@ -171,6 +171,9 @@ agents:
   # that other pods may connect. It is always on with openShift.
   seLinux: false
   socketDirectory: /run/perfetto  # The node's directory where apps find traced-producer.sock.
+  # The memory for a node's history, which all sessions with spec.keep share. Twice this is added to
+  # the relay's memory limit, since snapshots hold on to their history until they are stored.
+  keepSize: 32Mi
   relay:
     queueMiB: 32  # How much data is kept for each session until its host acknowledges it.
     resources:

@@ -35,6 +35,8 @@ _NEEDS_REASONS = "an Event trigger needs reasons, and only a ContainerEnd trigge
 _NEEDS_ALERT = "an Alert trigger needs the field alert, and no other trigger takes it"
 _NOTIFY_NEEDS_RING = "notify needs mode: Ring, because only a Ring has snapshots"
 _NEEDS_SPAN = "a Span trigger needs the field span, and no other trigger takes it"
+_NEEDS_CALL = "a SlowCall trigger needs the field call, and no other trigger takes it"
+_KEEP_NEEDS_RING = "keep needs mode: Ring"
 _NEEDS_CONDITION = "it needs slowerThan, or failed: true"
 _A_HOST_COUNT = f"must be a number from 1 to {MAX_HOSTS}, or Auto"
 
@@ -147,6 +149,13 @@ class SpanCondition(Input):
         return self
 
 
+class CallCondition(Input):
+    slower_than: Duration
+    """A call that takes longer than this fires the trigger. It must be at least 20ms."""
+    port: int | None = Field(None, ge=1, le=65535)
+    """Only the calls to this port count."""
+
+
 class AlertCondition(Input):
     name: str | None = Field(None, min_length=1, max_length=256)
     """Only the alerts of this name count. The name is an alert's label alertname."""
@@ -174,6 +183,7 @@ class Trigger(Input):
             ),
             ("(self.type == 'Span') == has(self.span)", _NEEDS_SPAN),
             ("(self.type == 'Alert') == has(self.alert)", _NEEDS_ALERT),
+            ("(self.type == 'SlowCall') == has(self.call)", _NEEDS_CALL),
         )
     )
 
@@ -185,13 +195,14 @@ class Trigger(Input):
     It appears in the trace, in status and in the snapshot's URL. An app fires the trigger by this
     name.
     """
-    type: Literal["App", "Manual", "Event", "ContainerEnd", "Span", "Alert"] = "App"
+    type: Literal["App", "Manual", "Event", "ContainerEnd", "Span", "Alert", "SlowCall"] = "App"
     """What fires the trigger.
 
     App: a traced program. Manual: raising snapshotRequests. Event: a Kubernetes Event.
     ContainerEnd: a container that terminates. Span: an OpenTelemetry span that is slow or failed,
     which needs the preset requests. Alert: an alert from Alertmanager, which needs the chart's
-    alerts.enabled.
+    alerts.enabled. SlowCall: a call that is slow as the kernel sees it, which needs the preset
+    calls.
     """
     reasons: list[Annotated[str, Field(pattern="^[A-Za-z0-9_-]+$", max_length=128)]] = Field(
         default_factory=list, max_length=8
@@ -209,6 +220,8 @@ class Trigger(Input):
 
     An alert must also be about the session's namespace, pods or nodes.
     """
+    call: CallCondition | None = Field(None, exclude_if=lambda it: it is None)
+    """For a SlowCall trigger, which calls fire it."""
     action: Literal["Snapshot", "Stop"] = "Snapshot"
     """What the trigger does.
 
@@ -222,7 +235,14 @@ class Trigger(Input):
     max_count: int = Field(3, ge=1, le=MAX_SNAPSHOTS)
     """The maximum number of times that the trigger can fire.
 
-    In a session that runs until it is stopped, this is the limit for each day, in UTC.
+    In a session that runs until it is stopped, this is the limit for each day, in UTC, unless
+    refill is set.
+    """
+    refill: Duration | None = Field(None, exclude_if=lambda it: it is None)
+    """Makes maxCount a budget that gets one firing back each time that this much has passed.
+
+    The budget's last firing is saved for a cause that has not fired the trigger lately. It must be
+    at least 5m.
     """
 
     @model_validator(mode="after")
@@ -231,6 +251,8 @@ class Trigger(Input):
             raise ValueError(_NEEDS_SPAN)
         if (self.type == "Alert") != bool(self.alert):
             raise ValueError(_NEEDS_ALERT)
+        if (self.type == "SlowCall") != bool(self.call):
+            raise ValueError(_NEEDS_CALL)
         if self.type != "ContainerEnd" and (self.type == "Event") != bool(self.reasons):
             raise ValueError(_NEEDS_REASONS)
         return self
@@ -253,6 +275,7 @@ class Spec(Input):
                 "!has(self.notify) || size(self.notify) == 0 || self.mode == 'Ring'",
                 _NOTIFY_NEEDS_RING,
             ),
+            ("!has(self.keep) || self.mode == 'Ring'", _KEEP_NEEDS_RING),
         )
     )
 
@@ -266,14 +289,20 @@ class Spec(Input):
     """How long to record, counted from when the nodes start recording.
 
     The default is duration_ms of traceConfig if that is set. Otherwise it is 30s, or for a session
-    with triggers the chart's limits.maxFlightRecording. If that is unlimited, the session runs
-    until it is stopped.
+    with triggers or keep the chart's limits.maxFlightRecording. If that is unlimited, the session
+    runs until it is stopped.
     """
     mode: Literal["Stream", "Ring"] = "Stream"
     """Which data is kept.
 
     Stream keeps everything, up to maxSize. Ring keeps only the newest bufferSize of data, and
     overwrites the rest.
+    """
+    keep: Duration | None = Field(None, exclude_if=lambda it: it is None)
+    """How much history each node holds in its own memory, such as 5m. It needs mode: Ring.
+
+    A node then sends its data only for a snapshot. It holds less if that does not fit into the
+    chart's agents.keepSize.
     """
     presets: list[Annotated[PresetName, BeforeValidator(_known_preset)]] = Field(
         default_factory=list, max_length=16
@@ -344,4 +373,6 @@ class Spec(Input):
             raise ValueError(_NEEDS_RING)
         if self.mode != "Ring" and self.notify:
             raise ValueError(_NOTIFY_NEEDS_RING)
+        if self.mode != "Ring" and self.keep is not None:
+            raise ValueError(_KEEP_NEEDS_RING)
         return self

@@ -120,6 +120,21 @@ class TriggerStatus(Model):
     """If maxCount is a daily limit, how often the trigger fired on the UTC day of lastTime."""
     last_request: int | None = None
     """For a flight recorder's Manual trigger, the highest snapshotRequests that it has answered."""
+    last_pod: str | None = Field(None, exclude_if=lambda it: it is None)
+    """The pod that the last firing was about, as NAMESPACE/NAME."""
+    last_node: str | None = Field(None, exclude_if=lambda it: it is None)
+    """The node that the last firing was about."""
+    ignored_since: datetime | None = Field(None, exclude_if=lambda it: it is None)
+    """Since when firings are being ignored because maxCount is used up.
+
+    It is unset again once the whole of maxCount is back.
+    """
+    next_time: datetime | None = Field(None, exclude_if=lambda it: it is None)
+    """While firings are being ignored, when the trigger gets one back. It is unset if never."""
+    full_time: datetime | None = Field(None, exclude_if=lambda it: it is None)
+    """With refill, when the whole of maxCount is back."""
+    recent_subjects: list[str] | None = Field(None, exclude_if=lambda it: it is None)
+    """With refill, what has fired the trigger since its budget was last whole."""
 
 
 class BriefFinding(Model):
@@ -245,6 +260,17 @@ class Recorder(Model):
         return next((it for it in self.gaps if not it.end_time), None)
 
 
+class History(Model):
+    least_seconds: int
+    """How many seconds back the data of every node reaches."""
+    least_node: str
+    """The node that holds the least."""
+    most_seconds: int
+    """How many seconds the node holds that holds the most."""
+    full_nodes: int = 0
+    """How many nodes have dropped data for lack of room, and so hold less than they should."""
+
+
 class Status(Model):
     phase: Phase = Phase.PENDING
     """The stage that the session has reached."""
@@ -265,6 +291,8 @@ class Status(Model):
     """
     triggers: list[TriggerStatus] | None = None
     """The triggers that have fired or been ignored at least once."""
+    history: History | None = None
+    """While a Ring records, how much a snapshot would hold."""
     seen_alerts: list[SeenAlert] | None = None
     """The newest 32 alerts of each Alert trigger, by which the operator recognises a repeat."""
     notifications: list[Notification] | None = None

@@ -17,3 +17,9 @@ class Firing(Model):
     """If another host has fired the trigger, how many times it has fired now."""
     alert: Alert | None = Field(None, exclude_if=lambda it: it is None)
     """For an Alert trigger, the alert."""
+    pod: str | None = None
+    """The pod that it is about, as NAMESPACE/NAME."""
+    node: str | None = None
+    """The node that it is about, or that of its pod."""
+    subject: str | None = None
+    """What its repeats have in common, such as the workload and container of a crash loop."""
