@@ -755,6 +755,10 @@ spec:
                       type: integer
                       description: For a flight recorder's Manual trigger, the highest snapshotRequests
                         that it has answered.
+                    skipped:
+                      type: integer
+                      description: How many of its firings stored no snapshot. They do not count against
+                        maxCount.
                     lastPod:
                       type: string
                       description: The pod that the last firing was about, as NAMESPACE/NAME.
@@ -788,7 +792,7 @@ spec:
               history:
                 properties:
                   leastSeconds:
-                    description: How many seconds back the data of every node reaches.
+                    description: How many seconds back the data of every node reaches, up to spec.keep.
                     type: integer
                   leastNode:
                     description: The node that holds the least.

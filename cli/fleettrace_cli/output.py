@@ -10,7 +10,7 @@ import yaml
 from fleettrace.api import scalars
 from fleettrace.api.status import Status
 from fleettrace.report import NodeReport, Report
-from fleettrace_common.results import gaps
+from fleettrace_common.results import budgets, gaps, histories
 
 _NODES_A_NOTE = 3
 
@@ -45,7 +45,9 @@ def nodes(report: Report, most: int | None = None) -> str:
     listed = sorted(report.nodes, key=lambda it: it.name not in reasons) if most else report.nodes
     rows = [_row(it, reasons.get(it.name, [])) for it in listed[:most]]
     more = f"\n... and {left} more" if (left := len(listed) - len(rows)) else ""
-    return table([("NODE", "STATE", "BYTES", "LOST", "CLOCK ERROR", "COVERED"), *rows]) + more
+    head = ("NODE", "STATE", "BYTES", "LOST", "CLOCK ERROR", "COVERED", "HISTORY")
+    is_ring = any(it.history_seconds is not None for it in listed)
+    return table([it[: None if is_ring else -1] for it in (head, *rows)]) + more
 
 
 def _row(node: NodeReport, reasons: list[str]) -> tuple[str, ...]:
@@ -58,6 +60,7 @@ def _row(node: NodeReport, reasons: list[str]) -> tuple[str, ...]:
         ", ".join(lost) or "0",
         "-" if error is None else f"{error / 1e3:.0f}us" if error < 1e6 else f"{error / 1e6:.1f}ms",
         scalars.show_duration(round(node.covered_seconds, 1)),
+        scalars.show_duration(node.history_seconds or 0),
     )
 
 
@@ -85,6 +88,13 @@ def details(status: Status) -> list[str]:
         f"Trigger {it.name}: fired {it.fired}, ignored {it.ignored}; last by {it.last_cause}"
         for it in status.triggers or ()
     ]
+    lines += [
+        f"Trigger {it.name}: {budgets.describe(it)}"
+        for it in status.triggers or ()
+        if it.ignored_since
+    ]
+    if status.history:
+        lines.append(f"History: {histories.describe(status.history)}")
     lines += [
         f"Gap: {gaps.describe(it)}" for it in (status.recorder.gaps if status.recorder else ())
     ]

@@ -37,6 +37,7 @@ spec:
         - {{ include "fleettrace.guardFlag" . }}
         - --monitoring=:8081
         - --queue-size={{ .Values.agents.relay.queueMiB }}
+        - --keep-size={{ divf (include "fleettrace.keepBytes" .) 1048576 }}
         - --set-socket-permissions=0:0666
         {{- if $seLinux }}
         - --selinux-label=system_u:object_r:container_file_t:s0
@@ -48,7 +49,7 @@ spec:
         - {name: control, containerPort: 8080}
         - {name: monitoring, containerPort: 8081}
       {{- include "fleettrace.healthChecks" . | nindent 6 }}
-      resources: {{ toJson .Values.agents.relay.resources }}
+      resources: {{ include "fleettrace.relayResources" . }}
       volumeMounts:
         - {name: sockets, mountPath: /run/perfetto}
         - {{ include "fleettrace.guardMount" . }}
@@ -108,6 +109,20 @@ spec:
     - name: sockets
       hostPath: {path: {{ quote .Values.agents.socketDirectory }}, type: DirectoryOrCreate}
     - {{ include "fleettrace.guardVolume" . }}
+{{- end }}
+
+{{- define "fleettrace.keepBytes" -}}
+{{ include "fleettrace.bytes" (dig "agents" "keepSize" "32Mi" .Values.AsMap) }}
+{{- end }}
+
+{{/* The relay's memory limit has room for the histories, and as much again for frozen ones. */}}
+{{- define "fleettrace.relayResources" -}}
+{{- $resources := deepCopy (.Values.agents.relay.resources | default dict) -}}
+{{- with ($resources.limits | default dict).memory -}}
+{{- $bytes := addf (include "fleettrace.bytes" .) (mulf 2 (include "fleettrace.keepBytes" $)) -}}
+{{- $_ := set $resources.limits "memory" (printf "%dMi" (divf $bytes 1048576 | ceil | int64)) -}}
+{{- end -}}
+{{ toJson $resources }}
 {{- end }}
 
 {{/* Where the standing agents run: where the values say, but on no virtual node. */}}

@@ -31,6 +31,13 @@ app.kubernetes.io/instance: {{ .Release.Name | quote }}
 {{ toJson $all }}
 {{- end }}
 
+{{/* Takes a quantity such as 256Mi, and gives its number of bytes. */}}
+{{- define "fleettrace.bytes" -}}
+{{- $unit := regexFind "[kKMGT]i?$" (toString .) -}}
+{{- $factors := dict "" 1 "k" 1e3 "M" 1e6 "G" 1e9 "T" 1e12 "Ki" 1024 "Mi" 1048576 "Gi" 1073741824 "Ti" 1099511627776 -}}
+{{ mulf (trimSuffix $unit (toString .)) (get $factors $unit) | int64 }}
+{{- end }}
+
 {{- define "fleettrace.downloadPort" -}}
 {{ .Values.operator.downloadPort | default 10250 | int }}
 {{- end }}

@@ -10,6 +10,7 @@ from fleettrace.api.status import (
     Analysis,
     Artifact,
     Gap,
+    History,
     Phase,
     Problem,
     TriggerStatus,
@@ -74,6 +75,10 @@ class NodeReport(Model):
     start_time: datetime | None = None
     end_time: datetime | None = None
     covered_seconds: float = 0
+    history_seconds: float | None = None
+    """In a Ring, how far back the node's data reaches."""
+    history_full: bool | None = None
+    """True if that would be further with more room."""
     clock_error_ns: int | None = None
     link_cuts: int = 0
     received_bytes: int = 0
@@ -190,6 +195,9 @@ class Progress(Model):
     triggers: list[TriggerStatus] = Field(default_factory=list)
     snapshot_requests: int = 0
     """The highest spec.snapshotRequests that the host has been told of."""
+    history: History | None = None
+    questions: list[str] | None = None
+    """The pods whose peers' nodes the host needs to know for a snapshot, as NAMESPACE/NAME."""
     abridged: bool = False
     """Whether snapshots, triggers or problems are left out. The report has them."""
     analysis: Analysis | None = None

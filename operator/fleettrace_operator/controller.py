@@ -43,7 +43,8 @@ class Controller:
         self._recordings = self._queue(self._running.reconcile, longest_retry=3)
         self._notifier = Notifier(context)
         self._notifications = self._queue(self._notifier.reconcile)
-        self._routes = self._queue(Router(context).reconcile, longest_retry=3)
+        self._router = Router(context)
+        self._routes = self._queue(self._router.reconcile, longest_retry=3)
         self._on_demand = [
             self._queue(partial(self._reconcile_daemon_set, it))
             for it in (on_demand.agents(settings), on_demand.profilers(settings))
@@ -67,12 +68,14 @@ class Controller:
         self._sessions.add(uid)
         self._recordings.add(uid)
         self._notifications.add(uid)
+        if nodes := self._router.update_lease(uid):
+            self._nodes_changed(nodes)
         if self.cache.session(uid) is None:
             self._memory.add(_ONLY_KEY)
 
     def host_changed(self, host: HostPod) -> None:
         self.session_changed(host.job.session.uid)
-        self._nodes_changed([*host.job.cluster_nodes, OUTSIDE])
+        self._nodes_changed([*host.job.cluster_nodes, *host.job.former_nodes, OUTSIDE])
         if host.job.has_spans:
             self._span_routes_changed()
         self._memory.add(_ONLY_KEY)

@@ -1,12 +1,15 @@
 """Runs `fleettrace host` as a process, as its pod would."""
 
 import contextlib
+import copy
 import json
 import socket
 
+from fleettrace.api.status import Recorder, Status, now
 from fleettrace.report import Progress
 from fleettrace_common.control.client import ControlClient, ControlError
 from fleettrace_common.plan.job import Policy, Store, Timeouts
+from fleettrace_common.plan.takeover import next_job
 from tests.support.clients import until
 from tests.support.daemons import FLEETTRACE
 from tests.support.jobs import plan
@@ -38,6 +41,17 @@ class HostProcess:
                 pass_fds=[listener.fileno()],
             )
 
+    def successor(self, wrapper=()):
+        """Start the host that takes over from this one."""
+        other = copy.copy(self)
+        so_far = Status(recorder=Recorder(takeovers=self.job.takeovers + 1))
+        other.job, other._wrapper = next_job(self.job, so_far, now()), wrapper
+        other.directory = self.directory.with_name(f"scratch-{other.job.takeovers}")
+        other.directory.mkdir()
+        (self._base / "job").write_text(other.job.pack())
+        other.start()
+        return other
+
     async def reaches(self, check, timeout=30):
         async def there():
             assert self.process.poll() is None, (self._base / "result").read_text()
@@ -52,6 +66,12 @@ class HostProcess:
 
     async def fire(self, firing):
         await self._call("fire", self.job.session.uid, firing)
+
+    async def answer(self, nodes):
+        await self._call("answer", self.job.session.uid, nodes)
+
+    async def live_report(self):
+        return json.loads(await self._call("report", self.job.session.uid))
 
     async def stop(self):
         await self._call("stop", self.job.session.uid)

@@ -4,6 +4,7 @@ Each part imports only the parts below it:
 
     traced.py      `fleettrace traced`, the service on its own.
     recorder/      `fleettrace host`, which records one TraceSession and uploads it.
+    history/       Fetches the histories that nodes keep.
     ports/         The IPC services that producers, relays and consumers call.
     spans/         Writes the OpenTelemetry spans that the OTLP receiver sends.
     output/        Reads a session's buffers, and writes the trace file.

@@ -44,6 +44,7 @@ def main(argv: list[str]) -> int:
     settings = {
         "linux.process_stats": {"records_arguments": args.record_arguments},
         "k8s.containers": {"host_root": args.host_root},
+        "k8s.calls": {"host_root": args.host_root},
     }
     tracefs.prefer(args.host_root)
     names = args.only or catalog.CLASSES

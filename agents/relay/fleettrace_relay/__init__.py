@@ -9,6 +9,9 @@ Each part imports only the parts below it:
     route_table.py      Keeps the routes, each of which names a host, until they expire.
     machine.py          Keeps one machine's producers, and a Host for each route.
     host.py             Connects to one host, measures clocks, and starts forwarders.
+    keeper.py           Keeps one session's history for each of its hosts in turn.
+    keeping_forwarder.py  Puts one producer's chunks into a history, and outlives its host.
+    history.py          Holds a history, compressed and bounded.
     forwarder.py        Passes one producer's chunks to one host, and commands back.
     overflow.py         Drops and counts chunks when the queue to a host is full.
     dialer.py           Dials one host, and dials again when the link is cut.

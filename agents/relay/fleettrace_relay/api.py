@@ -6,7 +6,7 @@ from aiohttp import web
 
 from fleettrace_common import control
 from fleettrace_common.control.connections import MOST_PODS
-from fleettrace_common.control.routes import MAX_ROUTES, Route
+from fleettrace_common.control.routes import MAX_ROUTES, Route, names_in
 from fleettrace_relay import connections
 from fleettrace_relay.route_table import RouteTable
 
@@ -29,8 +29,9 @@ def handlers(routing: RouteTable) -> list[web.RouteDef]:
     async def replace(request: web.Request) -> web.Response:
         try:
             match await request.json():
-                case {"routes": list(given)} if len(given) <= MAX_ROUTES:
-                    routing.set_routes([Route.from_json(it) for it in given])
+                case {"routes": list(given), **more} if len(given) <= MAX_ROUTES:
+                    leases = names_in("leases", more.get("leases")) or ()
+                    routing.set_routes([Route.from_json(it) for it in given], leases)
                 case _:
                     raise ValueError(f"routes: expected a list of at most {MAX_ROUTES}")
         except ValueError as error:

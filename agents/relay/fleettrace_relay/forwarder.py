@@ -24,6 +24,9 @@ from fleettrace_relay.dialer import Dialer
 from fleettrace_relay.overflow import Overflow
 from fleettrace_relay.producer_port import Producer
 
+NO_HOST = 0
+"""The host id of an instance that records on for a history, between two hosts."""
+
 _MAX_INSTANCES = 1024
 _LONGEST_CUT = 600
 """For how many seconds sources keep recording while their host is cut off.
@@ -51,7 +54,7 @@ class Forwarder:
     def __init__(self, producer: Producer, port: Proxy, dialer: Dialer) -> None:
         self._producer = producer
         self._port = port
-        self._dialer = dialer
+        self._host_number = dialer.number
         self._instances: dict[int, _Instance] = {}
         self._local_instances: dict[int, int] = {}
         self._host_buffers: dict[int, int] = {}
@@ -66,9 +69,9 @@ class Forwarder:
         self._page_size = 0
 
     def begin(self) -> None:
-        producer = self._producer
+        producer, port = self._producer, self._port
         producer.forwarders.add(self)
-        self._port.channel.when_closed(lambda _: self.close())
+        port.channel.when_closed(lambda _: self._host_left(port))
         hello = wire.Hello(
             producer_name=producer.name,
             sdk_version=producer.hello.sdk_version,
@@ -101,6 +104,9 @@ class Forwarder:
             self._local_buffers,
         ):
             table.clear()
+
+    def _host_left(self, port: Proxy) -> None:
+        self.close()
 
     # From the producer to the host.
 
@@ -142,7 +148,11 @@ class Forwarder:
 
         Their data stays in the queue for that host.
         """
-        for local_id, instance in list(self._instances.items()):
+        self._stop_if_overdue(list(self._instances), silence)
+
+    def _stop_if_overdue(self, local_ids: list[int], silence: float) -> None:
+        for local_id in local_ids:
+            instance = self._instances[local_id]
             over = time.monotonic() > instance.deadline
             if not (instance.stopping or instance.overdue) and (over or silence > _LONGEST_CUT):
                 if not over:
@@ -159,7 +169,7 @@ class Forwarder:
 
         This is the fast path. Returns False, and sends nothing, if the queue has no room.
         """
-        if not self._overflow.admit(len(named) * shared.page_size):
+        if not self._admit(len(named) * shared.page_size):
             return False
         if report := self._overflow.take_report():
             self._transmit(report)
@@ -173,7 +183,7 @@ class Forwarder:
         for field in commits.ROUTED_FIELDS:
             for entry in getattr(commit, field):
                 entry.target_buffer = self._host_buffers[entry.target_buffer]
-        if self._overflow.admit(commit.ByteSize()):
+        if self._admit(commit.ByteSize()):
             if self._pads:
                 for chunk in commit.chunks:
                     chunk.data = chunk.data.ljust(min(chunk.capacity, chunks.MAX_SIZE), b"\0")
@@ -183,6 +193,9 @@ class Forwarder:
             self._transmit(self._overflow.drop(commit, last=last))
         if commit.chunks and not commit.chunks[0].HasField("page"):
             self._overflow.remember_scraped(commit)
+
+    def _admit(self, size: int) -> bool:
+        return self._overflow.admit(size)
 
     def _send(self, commit: wire.Commit) -> None:
         if report := self._overflow.take_report():
@@ -212,11 +225,7 @@ class Forwarder:
             case "setup":
                 self._set_up(command.setup)
             case "start":
-                start = self._set_up(command.start)
-                if left := command.start.remaining_ms:
-                    start.remaining_ms = left
-                    self._instances[start.instance_id].deadline = time.monotonic() + left / 1000
-                self._producer.command(wire.Command(start=start))
+                self._start(self._set_up(command.start), command.start.remaining_ms)
             case "stop":
                 self._ask_to_stop(command.stop.instance_id)
             case "flush":
@@ -227,26 +236,37 @@ class Forwarder:
                 )
                 self._producer.command(wire.Command(clear_incremental_state=ids))
 
-    def _set_up(self, asked: wire.Command.Instance) -> wire.Command.Instance:
-        """Return the instance as the producer knows it, and set it up first if it is new."""
+    def _set_up(self, asked: wire.Command.Instance) -> int:
+        """Return the instance's local id, and set it up first if it is new."""
         if local_id := self._local_instances.get(asked.instance_id):
-            return wire.Command.Instance(
-                instance_id=local_id, config=self._instances[local_id].config
-            )
+            return local_id
         self._make_room()
         config = asked.config
         config.target_buffer = self._local_buffer(config.target_buffer)
         # Every host numbers its first session 1, and a producer groups its sources by that id. So
         # the id is made unique to this host.
-        config.tracing_session_id = (
-            self._dialer.number << 32 | config.tracing_session_id & 0xFFFFFFFF
-        )
-        local_id = self._local_instances[asked.instance_id] = self._producer.new_instance_id(self)
-        self._instances[local_id] = _Instance(asked.instance_id, config)
-        instance = wire.Command.Instance(instance_id=local_id, config=config)
+        config.tracing_session_id = self._host_number << 32 | config.tracing_session_id & 0xFFFFFFFF
+        local_id = self._add_instance(asked.instance_id, config)
+        self._local_instances[asked.instance_id] = local_id
+        return local_id
+
+    def _add_instance(self, host_id: int, config: wire.SourceConfig) -> int:
+        local_id = self._producer.new_instance_id(self)
+        self._instances[local_id] = _Instance(host_id, config)
         self._producer.announce_memory(page_size=self._page_size)
-        self._producer.command(wire.Command(setup=instance))
-        return instance
+        self._producer.command(wire.Command(setup={"instance_id": local_id, "config": config}))
+        return local_id
+
+    def _start(self, local_id: int, remaining_ms: int) -> None:
+        self._set_deadline(local_id, remaining_ms)
+        start = wire.Command.Instance(instance_id=local_id, config=self._instances[local_id].config)
+        if remaining_ms:
+            start.remaining_ms = remaining_ms
+        self._producer.command(wire.Command(start=start))
+
+    def _set_deadline(self, local_id: int, remaining_ms: int) -> None:
+        if remaining_ms:
+            self._instances[local_id].deadline = time.monotonic() + remaining_ms / 1000
 
     def _ask_to_stop(self, host_id: int) -> None:
         if local_id := self._local_instances.get(host_id):
@@ -308,7 +328,8 @@ class Forwarder:
 
     def _forget(self, local_id: int) -> None:
         instance = self._instances.pop(local_id)
-        del self._local_instances[instance.host_id], self._producer.instance_owners[local_id]
+        self._local_instances.pop(instance.host_id, None)
+        del self._producer.instance_owners[local_id]
         buffer = instance.config.target_buffer
         if all(it.config.target_buffer != buffer for it in self._instances.values()):
             self._idle_buffers.append(buffer)

@@ -13,15 +13,16 @@ from collections.abc import AsyncIterator
 from typing import Protocol
 
 from fleettrace_common.control.routes import Route
-from fleettrace_common.ipc import producer_port, relay_port
+from fleettrace_common.ipc import history, producer_port, relay_port
 from fleettrace_common.ipc.client import Client, Proxy
 from fleettrace_common.ipc.server import Peer
 from fleettrace_common.linux import cgroups
 from fleettrace_common.runtime import waiting
 from fleettrace_common.timing import clock_changes, clocks
-from fleettrace_common.wire import frame_pb2, producer_pb2, relay_pb2
+from fleettrace_common.wire import frame_pb2, history_pb2, producer_pb2, relay_pb2
 from fleettrace_relay.dialer import LONGEST_RETRY, Dialer
 from fleettrace_relay.forwarder import Forwarder
+from fleettrace_relay.keeper import Keeper
 from fleettrace_relay.producer_port import Producer
 
 log = logging.getLogger(__name__)
@@ -43,6 +44,11 @@ class RelayedMachine(Protocol):
 
     def read_clocks(self) -> relay_pb2.ClockReading: ...
 
+    @property
+    def can_keep(self) -> bool: ...
+
+    def keep(self, route_id: str, terms: history_pb2.HistoryTerms | None) -> Keeper | None: ...
+
 
 class Host:
     def __init__(self, route: Route, machine: RelayedMachine, queue: int) -> None:
@@ -51,6 +57,7 @@ class Host:
         self._machine = machine
         self._queue = queue
         self._dialer: Dialer | None = None
+        self._keeper: Keeper | None = None
         self._forwarding: dict[Producer, asyncio.Task[None]] = {}
         self._forwarders: set[Forwarder] = set()
         self._ports: dict[Producer, Proxy] = {}
@@ -87,6 +94,8 @@ class Host:
         if not self._may_record(producer):
             if task := self._forwarding.pop(producer, None):
                 task.cancel()
+            if self._keeper:
+                self._keeper.drop(producer)
         elif self._dialer and producer not in self._forwarding:
             self._forwarding[producer] = waiting.spawn(
                 self._keep_forwarding(producer, self._dialer)
@@ -154,6 +163,7 @@ class Host:
                 "%s lacks --enable-relay-endpoint: this machine's times will not be aligned",
                 self.address,
             )
+        await self._offer_history(client, dialer)
         log.info("connected to the host at %s", self.address)
         self._dialer = dialer
         dialer.link.on_silence = self._stop_overdue
@@ -173,6 +183,17 @@ class Host:
             if port and self.connected and (dialer.is_link or not dialer.backlog):
                 with contextlib.suppress(OSError):
                     await self._sync_clocks(port, dialer)
+
+    async def _offer_history(self, client: Client, dialer: Dialer) -> None:
+        port = terms = None
+        if dialer.is_link and self._machine.can_keep:
+            port = await client.bind(history.SERVICE)
+        if port:
+            terms = await port.call("Adopt", frame_pb2.Empty(), history_pb2.HistoryTerms)
+        self._keeper = self._machine.keep(self.route.id, terms)
+        if port and self._keeper:
+            self._keeper.may_record = self._may_record
+            self._keeper.serve(port)
 
     async def _sync_clocks(self, port: Proxy, dialer: Dialer) -> None:
         """Measure the clocks. Our host pings over the link, and a stock host cannot."""
@@ -200,8 +221,12 @@ class Host:
 
     async def _run_forwarder(self, producer: Producer, port: Proxy, dialer: Dialer) -> None:
         if not producer.channel.closed.is_set():
-            forwarder = Forwarder(producer, port, dialer)
-            forwarder.begin()
+            forwarder: Forwarder
+            if self._keeper:
+                forwarder = self._keeper.forward(producer, port, dialer)
+            else:
+                forwarder = Forwarder(producer, port, dialer)
+                forwarder.begin()
             self._forwarders.add(forwarder)
             self._ports[producer] = port
             self._next_port.set()
@@ -217,7 +242,8 @@ class Host:
         try:
             async with self._stream_for(producer, dialer) as port:
                 port.send("InitializeConnection", producer_pb2.Hello(producer_name=producer.name))
-                port.send("ActivateTriggers", producer_pb2.Triggers(names=names))
+                triggers = producer_pb2.Triggers(names=names, pod_uid=producer.pod)
+                port.send("ActivateTriggers", triggers)
                 await port.call("Sync", frame_pb2.Empty(), frame_pb2.Empty)
         except OSError as error:
             log.warning("the triggers %s did not reach %s: %s", names, self.address, error)

@@ -17,7 +17,7 @@ from fleettrace_common.ipc import addresses, producer_port, sockets
 from fleettrace_common.ipc.server import Server
 from fleettrace_common.linux import machine
 from fleettrace_common.runtime import daemon
-from fleettrace_relay import api
+from fleettrace_relay import api, history, metrics
 from fleettrace_relay.dialer import DEFAULT_QUEUE
 from fleettrace_relay.machine import Machine
 from fleettrace_relay.producer_port import Producer
@@ -47,6 +47,14 @@ def main(argv: list[str]) -> int:
         default=DEFAULT_QUEUE >> 20,
         help="how much unacknowledged data to queue for each host (default: %(default)s)",
     )
+    flags.add_argument(
+        "--keep-size",
+        metavar="MIB",
+        type=daemon.between(0, 4096),
+        default=history.DEFAULT_SIZE >> 20,
+        help="the memory for the histories of all sessions with keep; with 0, they are streamed "
+        "(default: %(default)s)",
+    )
     server.add_flags(flags, required=False)
     monitoring.add_flag(flags)
     args = flags.parse_args(argv)
@@ -63,7 +71,9 @@ def main(argv: list[str]) -> int:
         if args.selinux_label:
             _label_directory(name, args.selinux_label)
         async with contextlib.AsyncExitStack() as stack:
-            own = Machine.own()
+            room = history.Room(int(args.keep_size * 2**20))
+            metrics.KEPT.set_function(lambda: sum(it.cost for it in room.histories))
+            own = Machine.own(room if room.size else None)
             ports = {producer_port.SERVICE: partial(Producer, own)}
             stack.enter_context(sockets.serving(name, lambda channel: Server(channel, ports)))
             if args.set_socket_permissions:

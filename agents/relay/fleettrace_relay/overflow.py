@@ -65,7 +65,8 @@ class Overflow:
         self._unreported.shortfalls.extend(commit.shortfalls[:room])
         self._unreported.notes.extend(commit.notes[: _MAX_SHORTFALLS - len(self._unreported.notes)])
         # Without its patches, a chunk that did get through would block all that follow it.
-        return Commit(patches=[it for it in commit.patches if not self._is_dropped(it)])
+        patches = [it for it in commit.patches if not self._is_dropped(it)]
+        return Commit(patches=patches, firings=commit.firings[:1])
 
     def take_report(self) -> Commit | None:
         """Return the drops that the host has not been told of yet, and reset them."""

@@ -135,7 +135,7 @@ class Producer(ProducerPort):
         if owner := self.instance_owners.get(instance_id):
             owner.stopped(instance_id)
 
-    def triggered(self, names: list[str]) -> None:
+    def triggered(self, names: list[str], pod_uid: str) -> None:
         self._machine.trigger(self, names)
 
     def sync_sessions(self, then: Callable[[], None]) -> None:

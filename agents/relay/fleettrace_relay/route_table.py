@@ -24,6 +24,7 @@ class RouteTable:
         self.routes: dict[str, Route] = {}
         """The routes that were set through the control API, by route id."""
         self._fixed = {_FIXED: Route(_FIXED, fixed_address, math.inf)} if fixed_address else {}
+        self._leases: frozenset[str] = frozenset()
         self._expiries: list[asyncio.TimerHandle] = []
         metrics.PRODUCERS.set_function(lambda: sum(len(it.producers) for it in self.machines))
         metrics.QUEUED.set_function(lambda: sum(it.backlog for it in self._hosts))
@@ -45,8 +46,12 @@ class RouteTable:
         self.machines.discard(machine)
         machine.set_routes({}, self._queue)
 
-    def set_routes(self, routes: Iterable[Route]) -> None:
-        """Replace all routes, except the fixed one from PERFETTO_RELAY_SOCK_NAME."""
+    def set_routes(self, routes: Iterable[Route], leases: Iterable[str] = ()) -> None:
+        """Replace all routes, except the fixed one from PERFETTO_RELAY_SOCK_NAME.
+
+        `leases` has the ids of the routes whose histories stay while they have no host.
+        """
+        self._leases = frozenset(leases)
         for expiry in self._expiries:
             expiry.cancel()
         wanted = {route.id: route for route in routes}
@@ -66,4 +71,4 @@ class RouteTable:
             log.info("routes: %s", {key: it.address for key, it in routes.items()})
         self.routes = routes
         for machine in self.machines:
-            machine.set_routes(routes | self._fixed, self._queue)
+            machine.set_routes(routes | self._fixed, self._queue, self._leases)

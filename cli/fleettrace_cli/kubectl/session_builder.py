@@ -48,14 +48,17 @@ def manifest(
     if args.name:
         metadata = {key: it for key, it in metadata.items() if key != "generateName"}
         metadata["name"] = args.name
+    if _limits(args) and not args.trigger:
+        raise PluginError("--max-count, --refill and --cooldown need --trigger")
     target = _target(args, cluster)
     given = {
         "target": (spec.get("target") or {}) | target if target else None,
         "presets": _listed(args.preset),
         "duration": args.duration,
         "bufferSize": args.buffer_size,
-        "mode": "Ring" if args.ring or args.trigger else None,
-        "triggers": [_trigger(it) for it in args.trigger],
+        "mode": "Ring" if args.ring or args.trigger or args.keep else None,
+        "keep": args.keep,
+        "triggers": [_trigger(it) | _limits(args) for it in args.trigger],
         "notify": _listed(args.notify),
         "storage": args.store and (spec.get("storage") or {}) | {"store": args.store},
     }
@@ -65,32 +68,44 @@ def manifest(
     if not (args.filename or args.preset):
         spec["presets"] = [*presets.DEFAULT, _OPTIONAL_PRESET]
         spec["presets"] += ["requests"] * any("span" in it for it in spec.get("triggers", ()))
+        spec["presets"] += ["calls"] * any("call" in it for it in spec.get("triggers", ()))
         metadata["annotations"] = {optional_presets.ANNOTATION: _OPTIONAL_PRESET}
     elif args.preset and isinstance(metadata.get("annotations"), dict):
         metadata["annotations"].pop(optional_presets.ANNOTATION, None)
     if extras := _extras(args, spec):
         annotations = metadata.get("annotations") or {}
         metadata["annotations"] = annotations | {optional_presets.EXTRAS: ",".join(extras)}
-    if args.ring and not (spec.get("triggers") or spec.get("duration")):
+    if args.ring and not any(map(spec.get, ("triggers", "duration", "keep"))):
         spec["triggers"] = [_trigger("manual")]
     body = {"apiVersion": API_VERSION, "kind": KIND, "metadata": metadata, "spec": spec}
     checked = manifests.Manifest.parse(body).spec
     triggers.of(checked)
     config = trace_config(checked, UnknownNodes(checked.target), _ANY_DURATION)
+    triggers.tell_probes(checked, config, "")
     for warning in probe_options.warnings(config):
         output.say(f"warning: {warning}")
     return body
 
 
 def _extras(args: argparse.Namespace, spec: Json) -> list[str]:
-    """A flight recorder runs for long, so it records calls only if its presets say so."""
-    adds_calls = not (args.filename or args.preset) and spec.get("mode") != "Ring"
-    has_calls = adds_calls or "calls" in _listed(args.preset)
+    """A flight recorder that streams runs for long, so it records calls only if it is told to."""
+    is_streaming_ring = spec.get("mode") == "Ring" and not spec.get("keep")
+    adds_calls = not (args.filename or args.preset or is_streaming_ring)
+    has_calls = adds_calls or (
+        "calls" in spec.get("presets", ()) and bool(args.preset or not args.filename)
+    )
+    refills = bool(args.trigger) and args.max_count is None and args.refill is None
     target = spec.get("target", {})
     # The target pod/NAME names a node itself.
     has_nodes = args.node or "nodeSelector" in target or (args.filename and "nodeNames" in target)
     is_of_pods = "podSelector" in target and not has_nodes
-    return ["calls"] * adds_calls + ["followCalls"] * (has_calls and is_of_pods and args.follow)
+    follows = has_calls and is_of_pods and args.follow
+    return ["calls"] * adds_calls + ["followCalls"] * follows + ["refill"] * refills
+
+
+def _limits(args: argparse.Namespace) -> Json:
+    given = {"maxCount": args.max_count, "refill": args.refill, "cooldown": args.cooldown}
+    return {key: it for key, it in given.items() if it is not None}
 
 
 def _from_file(name: str) -> Json:
@@ -166,11 +181,16 @@ def _trigger(text: str) -> Json:
             return {"name": "crash", "type": "ContainerEnd"}
         case "slow", length if length:
             return {"name": "slow", "type": "Span", "span": {"slowerThan": length}}
+        case "slow-call", length if length:
+            return {"name": "slow-call", "type": "SlowCall", "call": {"slowerThan": length}}
         case "failed", "":
             return {"name": "failed", "type": "Span", "span": {"failed": True}}
         case "manual", "":
             return triggers.MANUAL
-    kinds = "oom, crash, slow=DURATION, failed, alert=NAME, event=REASON, app=NAME or manual"
+    kinds = (
+        "oom, crash, slow-call=DURATION, slow=DURATION, failed, alert=NAME, event=REASON, "
+        "app=NAME or manual"
+    )
     raise PluginError(f"--trigger: {text!r} is not {kinds}")
 
 

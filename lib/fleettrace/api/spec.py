@@ -361,6 +361,10 @@ class Spec(Input):
     That does not delete the stored trace, but the bundled store has an expiry of its own.
     """
 
+    @property
+    def is_flight_recorder(self) -> bool:
+        return bool(self.triggers or self.keep)
+
     @model_validator(mode="after")
     def _one_way_to_name_sources(self) -> Self:
         if self.trace_config and (self.presets or self.data_sources):

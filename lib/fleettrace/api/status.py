@@ -120,6 +120,8 @@ class TriggerStatus(Model):
     """If maxCount is a daily limit, how often the trigger fired on the UTC day of lastTime."""
     last_request: int | None = None
     """For a flight recorder's Manual trigger, the highest snapshotRequests that it has answered."""
+    skipped: int | None = Field(None, exclude_if=lambda it: it is None)
+    """How many of its firings stored no snapshot. They do not count against maxCount."""
     last_pod: str | None = Field(None, exclude_if=lambda it: it is None)
     """The pod that the last firing was about, as NAMESPACE/NAME."""
     last_node: str | None = Field(None, exclude_if=lambda it: it is None)
@@ -262,7 +264,7 @@ class Recorder(Model):
 
 class History(Model):
     least_seconds: int
-    """How many seconds back the data of every node reaches."""
+    """How many seconds back the data of every node reaches, up to spec.keep."""
     least_node: str
     """The node that holds the least."""
     most_seconds: int

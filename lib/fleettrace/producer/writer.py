@@ -75,6 +75,11 @@ class TraceWriter:
         note = Commit.Shortfall(target_buffer=self._target_buffer, message=message)
         self._submit(Commit(notes=[note]))
 
+    def fire(self, firing: Commit.Firing) -> None:
+        """Fire a trigger of this session, and of no other."""
+        firing.target_buffer = self._target_buffer
+        self._submit(Commit(firings=[firing]))
+
     def tell_flows(self, ends: Iterable[Commit.FlowEnd]) -> None:
         """Send the host the events that belong to flows, so that it can join them across nodes."""
         commit = Commit(flow_ends=ends)

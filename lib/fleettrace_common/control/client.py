@@ -13,7 +13,7 @@ from pydantic import TypeAdapter, ValidationError
 from fleettrace.report import Progress
 from fleettrace_common import control
 from fleettrace_common.control.connections import Connections
-from fleettrace_common.control.firings import Firing
+from fleettrace_common.control.firings import Firing, PodNodes
 from fleettrace_common.control.peers import Start
 from fleettrace_common.control.routes import Route
 from fleettrace_common.control.span_routes import SpanRoute, SpanRoutes
@@ -56,9 +56,11 @@ class ControlClient:
     async def aclose(self) -> None:
         await self._http.close()
 
-    async def set_routes(self, relay: str, routes: Iterable[Route]) -> None:
-        """Replace all of the relay's routes with these."""
-        body = {"routes": [route.to_json(secrets=True) for route in routes]}
+    async def set_routes(
+        self, relay: str, routes: Iterable[Route], leases: Iterable[str] = ()
+    ) -> None:
+        """Replace all of the relay's routes, and the ids of the histories that need no route."""
+        body = {"routes": [it.to_json(secrets=True) for it in routes], "leases": sorted(leases)}
         async with self._turns.take():
             await self._request("PUT", relay, tls.AGENT, control.RELAY_ROUTES, json=body)
 
@@ -99,6 +101,10 @@ class ControlClient:
         """Tell the host that a trigger has fired."""
         body = firing.model_dump_json()
         await self._ask_host("POST", host, session_uid, control.HOST_TRIGGERS, body)
+
+    async def answer(self, host: str, session_uid: str, nodes: PodNodes) -> None:
+        body = nodes.model_dump_json()
+        await self._ask_host("POST", host, session_uid, control.HOST_POD_NODES, body)
 
     async def start(self, host: str, session_uid: str, start: Start) -> None:
         """Tell one of several hosts that all of them are ready."""

@@ -1,4 +1,4 @@
-"""The message by which the operator, or another host, tells a host that a trigger has fired."""
+"""The messages by which a host is told that a trigger has fired, and where to look."""
 
 from pydantic import Field
 
@@ -23,3 +23,11 @@ class Firing(Model):
     """The node that it is about, or that of its pod."""
     subject: str | None = None
     """What its repeats have in common, such as the workload and container of a crash loop."""
+
+
+class PodNodes(Model):
+    """The operator's answer to one of a host's Progress.questions."""
+
+    pod: str
+    nodes: list[str]
+    """The pod's node, and those that its calls can lead to. It is empty if the pod is gone."""

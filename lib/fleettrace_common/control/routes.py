@@ -56,12 +56,12 @@ class Route:
                     raise ValueError(f"address: {error}") from None
                 if is_unix:
                     raise ValueError(f"address: {address!r} is not HOST:PORT")
-                pods, machines = (_names(it, more.get(it)) for it in ("pods", "machines"))
+                pods, machines = (names_in(it, more.get(it)) for it in ("pods", "machines"))
                 return cls(name, address, ttl, pods, _tls(more.get("tls")), machines)
         raise ValueError("a route needs id, address and ttlSeconds")
 
 
-def _names(field: str, given: object) -> frozenset[str] | None:
+def names_in(field: str, given: object) -> frozenset[str] | None:
     if given is None:
         return None
     if not isinstance(given, list) or not all(isinstance(it, str) for it in given):

@@ -5,7 +5,16 @@ from collections.abc import Iterator
 from fleettrace_common.ipc.framing import MAX_PAYLOAD
 from fleettrace_common.wire.producer_pb2 import Commit
 
-ROUTED_FIELDS = ("gaps", "chunks", "patches", "losses", "shortfalls", "flow_ends", "notes")
+ROUTED_FIELDS = (
+    "gaps",
+    "chunks",
+    "patches",
+    "losses",
+    "shortfalls",
+    "flow_ends",
+    "notes",
+    "firings",
+)
 """The repeated fields of a Commit, in sending order. Each entry has a target_buffer."""
 
 _FIELD_OVERHEAD = 8

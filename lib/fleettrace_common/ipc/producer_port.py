@@ -104,7 +104,8 @@ class ProducerPort(Port, abc.ABC):
     def instance_stopped(self, instance_id: int) -> None: ...
 
     @abc.abstractmethod
-    def triggered(self, names: list[str]) -> None: ...
+    def triggered(self, names: list[str], pod_uid: str) -> None:
+        """`pod_uid` is what the caller claims."""
 
     def sync_sessions(self, then: Callable[[], None]) -> None:
         """Call `then` once each running session has started those of the sources that it wants."""
@@ -326,7 +327,8 @@ class ProducerPort(Port, abc.ABC):
         if len(triggers.names) > MAX_TRIGGERS:
             raise ProtocolError(f"more than {MAX_TRIGGERS} triggers are activated at once")
         if self._initialized:
-            self.triggered([checked_name(name, "trigger name") for name in triggers.names])
+            names = [checked_name(name, "trigger name") for name in triggers.names]
+            self.triggered(names, checked_name(triggers.pod_uid, "pod's uid"))
         call.reply()
 
     @method("ResolveThreads", wire.Threads)

@@ -20,6 +20,8 @@ _FILE_SIZES = (1 << 20, 1 << 40)
 STREAM_FLUSH_MS = 2000
 _STREAM_WRITE_MS = 1000
 _RING_REFRESH_MS = 5000
+_LONGEST_REFRESH_MS = 15_000
+_KEEP_SECONDS = (1, 6 * 3600)
 
 
 def trace_config(
@@ -49,7 +51,7 @@ def trace_config(
     if spec.mode == "Stream":
         _stream(config)
     else:
-        _ring(config)
+        _ring(config, spec.keep)
     return config
 
 
@@ -72,19 +74,19 @@ def _check(config: TraceConfig) -> None:
 
 
 def _duration_ms(spec: Spec, config: TraceConfig, limits: Limits) -> int:
-    limit = limits.max_flight_recording if spec.triggers else limits.max_duration
+    limit = limits.max_flight_recording if spec.is_flight_recorder else limits.max_duration
     longest = LONGEST_DURATION_MS
     if limit != UNLIMITED:
         longest = round(min(scalars.seconds(limit) * 1000, longest))
     field = "spec.duration"
     if spec.duration is None and config.duration_ms:
         field, wanted = "spec.traceConfig: duration_ms", config.duration_ms
-    elif spec.duration is None and spec.triggers:
+    elif spec.duration is None and spec.is_flight_recorder:
         wanted = longest
     else:
         wanted = round(scalars.seconds(spec.duration or DEFAULT_DURATION) * 1000)
     if wanted > longest:
-        value = "maxFlightRecording" if spec.triggers else "maxDuration"
+        value = "maxFlightRecording" if spec.is_flight_recorder else "maxDuration"
         shown = scalars.show_duration(wanted / 1000), scalars.show_duration(longest / 1000)
         raise over_limit(field, *shown, value)
     if wanted < 1:
@@ -111,10 +113,16 @@ def _stream(config: TraceConfig) -> None:
         buffer.fill_policy = TraceConfig.BufferConfig.RING_BUFFER
 
 
-def _ring(config: TraceConfig) -> None:
+def _ring(config: TraceConfig, keep: str | None) -> None:
     config.ClearField("write_into_file")
     config.ClearField("file_write_period_ms")
     # The ring overwrites names that were written only once, so make the sources repeat them.
-    refresh = config.incremental_state_config
-    refresh.clear_period_ms = refresh.clear_period_ms or _RING_REFRESH_MS
-    config.flush_period_ms = config.flush_period_ms or _RING_REFRESH_MS
+    refresh, period_ms = config.incremental_state_config, _RING_REFRESH_MS
+    if keep is not None:
+        if not _KEEP_SECONDS[0] <= (seconds := scalars.seconds(keep)) <= _KEEP_SECONDS[1]:
+            least, most = map(scalars.show_duration, _KEEP_SECONDS)
+            raise SpecError(f"spec.keep: it must be between {least} and {most}, not {keep}")
+        # A history holds one period more than it must, and the names take room in each.
+        period_ms = min(max(round(seconds * 1000 / 20), 1000), _LONGEST_REFRESH_MS)
+    refresh.clear_period_ms = refresh.clear_period_ms or period_ms
+    config.flush_period_ms = config.flush_period_ms or min(period_ms, _RING_REFRESH_MS)

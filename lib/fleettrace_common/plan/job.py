@@ -35,6 +35,9 @@ WAITING_SNAPSHOTS = 3
 ANALYSIS_MEMORY = 256 << 20
 """The most bytes that the process which analyses a trace in a host pod may allocate."""
 
+_FETCHING_TIME = 1800
+"""The most seconds for which the nodes' histories can be fetched after the session's end."""
+
 _RENEWAL_SLACK = 3600
 """The seconds for which a host of an endless session records on if no operator renews it."""
 
@@ -136,6 +139,14 @@ class RecorderPlan(Model):
     problems: list[Problem] = Field(default_factory=list)
 
 
+class Keep(Model):
+    """The history that the nodes hold."""
+
+    seconds: float
+    few_nodes: int
+    """A snapshot of a session with no more nodes than this has them all."""
+
+
 class Job(Model):
     model_config = ConfigDict(ser_json_bytes="base64", val_json_bytes="base64")
 
@@ -169,6 +180,9 @@ class Job(Model):
     triggers: list[Trigger] = Field(default_factory=list)
     recorder: RecorderPlan | None = None
     """It is set if another host takes over when this one ends before its session does."""
+    keep: Keep | None = None
+    former_nodes: list[str] = Field(default_factory=list)
+    """The nodes that only an earlier host recorded. Their histories can still be fetched."""
     problems: list[Problem]
     store: Store
     folder: str
@@ -227,7 +241,7 @@ class Job(Model):
     @property
     def ring_copies(self) -> int:
         """How many snapshots can be in memory at once. With spans, each waits for late ones."""
-        return WAITING_SNAPSHOTS if self.has_spans else 1
+        return WAITING_SNAPSHOTS if self.has_spans or self.keep else 1
 
     def _nodes_of(self, matches: Callable[[DataSourceConfig], bool]) -> frozenset[str]:
         entries = (it for it in self.config.data_sources if matches(it.config))
@@ -247,6 +261,7 @@ class Job(Model):
         waiting = scalars.seconds(self.timeouts.node_start) + SOURCES_START + cuts
         waiting += scalars.seconds(self.timeouts.late_spans) * self.has_spans
         waiting += self.time_for_other_hosts + CLOCK_SETTING * bool(self.share)
+        waiting += _FETCHING_TIME * bool(self.keep)
         return waiting + self.config.duration_ms / 1000 + LONGEST_STOP
 
     @property
@@ -312,12 +327,13 @@ def make(
     )
     config = trace_config(spec, selected, policy.limits, policy.has_cluster)
     _check_installed(config, policy)
+    triggers.tell_probes(spec, config, session.namespace if policy.has_cluster else "")
     if spec.target.follow_calls:
         followed = traceable({it: nodes.get(it, {}) for it in others})
         sources.follow(config, spec, selected.names, followed)
     if strict:
         _check_alerting(spec, policy)
-    recorder = RecorderPlan() if spec.triggers and policy.has_cluster else None
+    recorder = RecorderPlan() if spec.is_flight_recorder and policy.has_cluster else None
     is_unlimited = policy.limits.max_flight_recording == UNLIMITED
     if recorder and is_unlimited and config.duration_ms == LONGEST_DURATION_MS:
         recorder.endless = True
@@ -340,6 +356,9 @@ def make(
         serialized_config=config.SerializeToString(),
         triggers=triggers.of(spec),
         recorder=recorder,
+        keep=Keep(seconds=scalars.seconds(spec.keep), few_nodes=policy.limits.max_followed_nodes)
+        if spec.keep
+        else None,
         problems=selected.problems,
         store=store,
         folder=folder,

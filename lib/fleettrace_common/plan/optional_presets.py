@@ -9,12 +9,13 @@ from collections.abc import Set
 
 from fleettrace.api.base import GROUP
 from fleettrace.api.spec import PresetName, Spec
-from fleettrace_common.plan import presets
+from fleettrace_common.plan import presets, triggers
 from fleettrace_common.plan.limits import Limits
 
 ANNOTATION = f"{GROUP}/optional-presets"
 EXTRAS = f"{GROUP}/extras"
-"""An annotation with what a released CRD would refuse in the spec: `calls` and `followCalls`."""
+"""An annotation with what a released CRD would refuse in the spec: `calls`, `followCalls`,
+and `refill`, which gives the usual one to each trigger that has none."""
 
 
 def applied(spec: Spec, annotations: object, limits: Limits, lacking: Set[str]) -> Spec:
@@ -41,4 +42,6 @@ def applied(spec: Spec, annotations: object, limits: Limits, lacking: Set[str]) 
     target = spec.target
     if "followCalls" in extras and target.follow_calls is None:
         target = target.model_copy(update={"follow_calls": True})
-    return spec.model_copy(update={"presets": kept, "target": target})
+    usual = triggers.USUAL_REFILL if "refill" in extras else None
+    refilling = [it.model_copy(update={"refill": it.refill or usual}) for it in spec.triggers]
+    return spec.model_copy(update={"presets": kept, "target": target, "triggers": refilling})

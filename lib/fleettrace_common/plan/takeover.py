@@ -29,3 +29,15 @@ def next_job(fresh: Job, status: Status, now: datetime) -> Job:
         "folder": takeover_folder(fresh.folder, status.recorder.takeovers),
     }
     return Job.model_validate(dict(fresh) | changes)
+
+
+def with_former_nodes(job: Job, last: Job, age: float) -> Job:
+    """Keep within reach the histories of the nodes that no longer match, as after a drain.
+
+    `last` is the job of the host before, and `age` the seconds since that host was made.
+    """
+    assert job.keep
+    older = last.former_nodes if age < job.keep.seconds else ()
+    former = last.cluster_nodes.union(older) - job.cluster_nodes
+    on_demand = [*job.on_demand_nodes, *sorted(former.intersection(last.on_demand_nodes))]
+    return job.model_copy(update={"former_nodes": sorted(former), "on_demand_nodes": on_demand})

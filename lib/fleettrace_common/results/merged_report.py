@@ -93,11 +93,19 @@ def triggers(statuses: Iterable[TriggerStatus]) -> list[TriggerStatus]:
         max(same, key=lambda it: it.fired).model_copy(
             update={
                 "ignored": sum(it.ignored for it in same),
+                **_ignoring(same),
                 "last_request": max(it.last_request or 0 for it in same) or None,
             }
         )
         for same in by_name.values()
     ]
+
+
+def _ignoring(same: Sequence[TriggerStatus]) -> dict[str, datetime | None]:
+    ignoring = [it for it in same if it.ignored_since]
+    if not (first := min(ignoring, key=lambda it: it.ignored_since or _NEVER, default=None)):
+        return {}
+    return {"ignored_since": first.ignored_since, "next_time": first.next_time}
 
 
 def gaps(by_host: Mapping[int, Sequence[Gap]]) -> list[Gap]:

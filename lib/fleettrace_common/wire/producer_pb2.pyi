@@ -24,14 +24,16 @@ class Descriptor(_message.Message):
     def __init__(self, name: _Optional[str] = ..., will_notify_on_stop: _Optional[bool] = ..., will_notify_on_start: _Optional[bool] = ..., handles_incremental_state_clear: _Optional[bool] = ..., id: _Optional[int] = ..., no_flush: _Optional[bool] = ...) -> None: ...
 
 class SourceConfig(_message.Message):
-    __slots__ = ("name", "target_buffer", "tracing_session_id")
+    __slots__ = ("name", "target_buffer", "trace_duration_ms", "tracing_session_id")
     NAME_FIELD_NUMBER: _ClassVar[int]
     TARGET_BUFFER_FIELD_NUMBER: _ClassVar[int]
+    TRACE_DURATION_MS_FIELD_NUMBER: _ClassVar[int]
     TRACING_SESSION_ID_FIELD_NUMBER: _ClassVar[int]
     name: str
     target_buffer: int
+    trace_duration_ms: int
     tracing_session_id: int
-    def __init__(self, name: _Optional[str] = ..., target_buffer: _Optional[int] = ..., tracing_session_id: _Optional[int] = ...) -> None: ...
+    def __init__(self, name: _Optional[str] = ..., target_buffer: _Optional[int] = ..., trace_duration_ms: _Optional[int] = ..., tracing_session_id: _Optional[int] = ...) -> None: ...
 
 class Hello(_message.Message):
     __slots__ = ("page_size_hint", "memory_size_hint", "producer_name", "scraping", "provides_memory", "sdk_version")
@@ -108,13 +110,15 @@ class Threads(_message.Message):
     def __init__(self, tids: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class Triggers(_message.Message):
-    __slots__ = ("names",)
+    __slots__ = ("names", "pod_uid")
     NAMES_FIELD_NUMBER: _ClassVar[int]
+    POD_UID_FIELD_NUMBER: _ClassVar[int]
     names: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, names: _Optional[_Iterable[str]] = ...) -> None: ...
+    pod_uid: str
+    def __init__(self, names: _Optional[_Iterable[str]] = ..., pod_uid: _Optional[str] = ...) -> None: ...
 
 class Commit(_message.Message):
-    __slots__ = ("chunks", "patches", "flush_id", "losses", "shortfalls", "flow_ends", "gaps", "notes")
+    __slots__ = ("chunks", "patches", "flush_id", "losses", "shortfalls", "flow_ends", "gaps", "notes", "firings")
     class Chunk(_message.Message):
         __slots__ = ("page", "index", "target_buffer", "data", "incomplete", "capacity")
         PAGE_FIELD_NUMBER: _ClassVar[int]
@@ -208,6 +212,23 @@ class Commit(_message.Message):
         passing: _containers.RepeatedScalarFieldContainer[int]
         ending: _containers.RepeatedScalarFieldContainer[int]
         def __init__(self, target_buffer: _Optional[int] = ..., timestamp: _Optional[int] = ..., name: _Optional[bytes] = ..., passing: _Optional[_Iterable[int]] = ..., ending: _Optional[_Iterable[int]] = ...) -> None: ...
+    class Firing(_message.Message):
+        __slots__ = ("target_buffer", "name", "cause", "pod_uid", "pod", "subject", "pid")
+        TARGET_BUFFER_FIELD_NUMBER: _ClassVar[int]
+        NAME_FIELD_NUMBER: _ClassVar[int]
+        CAUSE_FIELD_NUMBER: _ClassVar[int]
+        POD_UID_FIELD_NUMBER: _ClassVar[int]
+        POD_FIELD_NUMBER: _ClassVar[int]
+        SUBJECT_FIELD_NUMBER: _ClassVar[int]
+        PID_FIELD_NUMBER: _ClassVar[int]
+        target_buffer: int
+        name: str
+        cause: str
+        pod_uid: str
+        pod: str
+        subject: str
+        pid: int
+        def __init__(self, target_buffer: _Optional[int] = ..., name: _Optional[str] = ..., cause: _Optional[str] = ..., pod_uid: _Optional[str] = ..., pod: _Optional[str] = ..., subject: _Optional[str] = ..., pid: _Optional[int] = ...) -> None: ...
     CHUNKS_FIELD_NUMBER: _ClassVar[int]
     PATCHES_FIELD_NUMBER: _ClassVar[int]
     FLUSH_ID_FIELD_NUMBER: _ClassVar[int]
@@ -216,6 +237,7 @@ class Commit(_message.Message):
     FLOW_ENDS_FIELD_NUMBER: _ClassVar[int]
     GAPS_FIELD_NUMBER: _ClassVar[int]
     NOTES_FIELD_NUMBER: _ClassVar[int]
+    FIRINGS_FIELD_NUMBER: _ClassVar[int]
     chunks: _containers.RepeatedCompositeFieldContainer[Commit.Chunk]
     patches: _containers.RepeatedCompositeFieldContainer[Commit.Patches]
     flush_id: int
@@ -224,7 +246,8 @@ class Commit(_message.Message):
     flow_ends: _containers.RepeatedCompositeFieldContainer[Commit.FlowEnd]
     gaps: _containers.RepeatedCompositeFieldContainer[Commit.Gap]
     notes: _containers.RepeatedCompositeFieldContainer[Commit.Shortfall]
-    def __init__(self, chunks: _Optional[_Iterable[_Union[Commit.Chunk, _Mapping]]] = ..., patches: _Optional[_Iterable[_Union[Commit.Patches, _Mapping]]] = ..., flush_id: _Optional[int] = ..., losses: _Optional[_Iterable[_Union[Commit.Loss, _Mapping]]] = ..., shortfalls: _Optional[_Iterable[_Union[Commit.Shortfall, _Mapping]]] = ..., flow_ends: _Optional[_Iterable[_Union[Commit.FlowEnd, _Mapping]]] = ..., gaps: _Optional[_Iterable[_Union[Commit.Gap, _Mapping]]] = ..., notes: _Optional[_Iterable[_Union[Commit.Shortfall, _Mapping]]] = ...) -> None: ...
+    firings: _containers.RepeatedCompositeFieldContainer[Commit.Firing]
+    def __init__(self, chunks: _Optional[_Iterable[_Union[Commit.Chunk, _Mapping]]] = ..., patches: _Optional[_Iterable[_Union[Commit.Patches, _Mapping]]] = ..., flush_id: _Optional[int] = ..., losses: _Optional[_Iterable[_Union[Commit.Loss, _Mapping]]] = ..., shortfalls: _Optional[_Iterable[_Union[Commit.Shortfall, _Mapping]]] = ..., flow_ends: _Optional[_Iterable[_Union[Commit.FlowEnd, _Mapping]]] = ..., gaps: _Optional[_Iterable[_Union[Commit.Gap, _Mapping]]] = ..., notes: _Optional[_Iterable[_Union[Commit.Shortfall, _Mapping]]] = ..., firings: _Optional[_Iterable[_Union[Commit.Firing, _Mapping]]] = ...) -> None: ...
 
 class Command(_message.Message):
     __slots__ = ("start", "stop", "memory", "flush", "setup", "clear_incremental_state")

@@ -12,6 +12,7 @@ from fleettrace_operator.kube.resources import DAEMON_SETS, PODS
 from fleettrace_operator.settings import Settings
 from fleettrace_operator.state import pods
 from fleettrace_operator.state.cache import Cache
+from fleettrace_operator.state.session import Session
 
 
 def needed_on(cache: Cache, nodes: Iterable[str], revision: str | None) -> list[str]:
@@ -29,8 +30,17 @@ def needed_on(cache: Cache, nodes: Iterable[str], revision: str | None) -> list[
     return [node for node in nodes if not is_served(node)]
 
 
+def _is_between_hosts(cache: Cache, session: Session) -> bool:
+    slots = sum(not it.phase.finished for it in session.status.hosts or ()) or 1
+    live = {it.job.host_number for it in cache.hosts_of(session.id.uid) if it.live}
+    return session.status.recorder is not None and len(live) < slots
+
+
 class OnDemandSet:
-    """A DaemonSet that has a pod on each node that a live host needs one on."""
+    """A DaemonSet that has a pod on each node that a live host needs one on.
+
+    No pod is taken away while a session that has a history is between two hosts.
+    """
 
     def __init__(
         self,
@@ -50,6 +60,8 @@ class OnDemandSet:
 
     async def reconcile(self, cache: Cache, kube: Kube) -> None:
         nodes = {node for host in cache.live_hosts() for node in self._nodes_of(host.job)}
+        if any(_is_between_hosts(cache, it) for it in cache.sessions() if it.has_history):
+            nodes |= {it.node for it in cache.agents() if it.role == self._role and not it.deleting}
         if nodes == self._applied:
             return
         self._applied = None

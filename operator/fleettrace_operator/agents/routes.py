@@ -16,6 +16,7 @@ from fleettrace_operator.state.cache import Cache
 class _Sent(NamedTuple):
     restarts: int
     routes: frozenset[tuple[str, str, frozenset[str] | None]]
+    leases: frozenset[str]
 
 
 def routes_for(cache: Cache, node: str, now: datetime) -> list[Route]:
@@ -45,19 +46,32 @@ class Router:
         self._context = context
         self._sent: defaultdict[str, dict[str, _Sent]] = defaultdict(dict)
         """The routes that each agent has, by node and then by the pod's uid."""
+        self._leases: frozenset[str] = frozenset()
+        """The sessions whose histories the relays hold on to, even without a route."""
+
+    def update_lease(self, uid: str) -> list[str]:
+        """Note whether this session still has a history. Returns the nodes that must be told."""
+        session = self._context.cache.session(uid)
+        if session and session.has_history:
+            self._leases |= {uid}
+        elif uid in self._leases:
+            self._leases -= {uid}
+            return list(self._sent)
+        return []
 
     async def reconcile(self, node: str) -> None:
         routes = routes_for(self._context.cache, node, status.now())
         wanted = frozenset((route.id, route.address, route.pods) for route in routes)
         before = self._sent.pop(node, {})
+        leases = frozenset(it.id.uid for it in self._context.cache.sessions() if it.has_history)
         failure = None
         for agent in self._context.cache.agents_on(node):
             if agent.control_address is None:
                 continue
             try:
-                if before.get(agent.uid) != (sent := _Sent(agent.restarts, wanted)):
+                if before.get(agent.uid) != (sent := _Sent(agent.restarts, wanted, leases)):
                     await self._context.control.set_routes(
-                        agent.control_address, [self._certified(it, node) for it in routes]
+                        agent.control_address, [self._certified(it, node) for it in routes], leases
                     )
                 self._sent[node][agent.uid] = sent
             except ControlError as error:

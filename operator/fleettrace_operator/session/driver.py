@@ -13,6 +13,7 @@ from fleettrace.api import status
 from fleettrace.api.base import SpecError
 from fleettrace.api.status import Phase
 from fleettrace.report import Progress
+from fleettrace_common.plan.takeover import with_former_nodes
 from fleettrace_common.results import cures
 from fleettrace_operator.context import Context
 from fleettrace_operator.kube.client import ApiError
@@ -44,6 +45,7 @@ class Driver:
         self._files = MergedFiles(self._planner, context.settings.timeouts)
         self._writer = StatusWriter(context)
         self._slots: list[Slot] = []
+        self._last_hosts: dict[int | None, HostPod] = {}
         self._has_stored = False
         self._with_secret: dict[int | None, str] = {}
         """The uid of each slot's pod, once that is known to have its Secret."""
@@ -53,6 +55,7 @@ class Driver:
         if not self._has_stored:  # Until then, an earlier operator's last write may still arrive.
             self._slots = restore(session.status)
         pods = await self._present_pods(session)
+        self._last_hosts |= pods
         looks = (self._decide(session, it, pods, has_turn) for it in self._slots)
         decided = await asyncio.gather(*looks, return_exceptions=True)
         steps = [
@@ -170,6 +173,10 @@ class Driver:
             if not (slot.number or slot.recorder) and (shares := planned.shares()):
                 return [Slot.share(session.status, it) for it in shares]
             job = planned.job_for(slot, merged_status.hosts(self._slots))
+            if job.keep and (last := self._last_hosts.get(slot.number)):
+                job = with_former_nodes(
+                    job, last.job, (status.now() - last.created).total_seconds()
+                )
             await self._create_secret(await self._hosts.create(job))
             return None
         except SpecError as error:

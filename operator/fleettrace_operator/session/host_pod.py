@@ -18,6 +18,7 @@ _PROGRAM = 128 * _MIB
 _HEADROOM = 256 * _MIB
 """The memory for chunks that wait, batches being compressed, and parts being uploaded."""
 _PER_NODE = 128 << 10
+_USUAL_HISTORY = 32 * _MIB
 _DISK_SLACK = 64 * _MIB
 _TLS_DIRECTORY = "/etc/fleettrace-tls"
 _LONGEST_LAST_UPLOAD = 600
@@ -84,11 +85,15 @@ def _size(resources: dict[str, Any], job: Job) -> None:
     memory = _PROGRAM + buffers + _PER_NODE * len(job.nodes)
     file = config.max_file_size_bytes
     is_ring = not config.write_into_file
-    disk = (min(file, buffers) * (1 + WAITING_SNAPSHOTS) if is_ring else file) + _DISK_SLACK
     # A snapshot keeps what the ring held, while the ring fills anew.
     copies = buffers * job.ring_copies * is_ring
     most = memory + buffers // 4 + copies + _HEADROOM + ANALYSIS_MEMORY
-    for kind, amount in (("requests", memory), ("limits", most)):
+    usual = min(file, buffers + _USUAL_HISTORY * len(job.nodes) * bool(job.keep))
+    for kind, amount, trace in (
+        ("requests", memory, usual),
+        ("limits", most, file if job.keep else usual),
+    ):
+        disk = (trace * (1 + WAITING_SNAPSHOTS) if is_ring else file) + _DISK_SLACK
         resources.setdefault(kind, {}).update(
             {"memory": _mebibytes(amount), "ephemeral-storage": _mebibytes(disk)}
         )

@@ -14,6 +14,7 @@ from fleettrace_common.plan.job import Job
 from fleettrace_operator.context import Context
 from fleettrace_operator.kube.resources import PODS
 from fleettrace_operator.session import host_pod
+from fleettrace_operator.session.peers.questions import Questions
 from fleettrace_operator.state import pods
 from fleettrace_operator.state.host import HostPod
 
@@ -27,6 +28,7 @@ class Hosts:
         self._control = context.control
         self._settings = context.settings
         self._on_missing = on_missing
+        self._questions = Questions(context)
 
     async def create(self, job: Job) -> HostPod:
         """Raises SpecError if the job is too large, and ApiError if the pod is refused."""
@@ -46,6 +48,8 @@ class Hosts:
         uid, count = host.job.session.uid, snapshot_requests
         try:
             progress = await self._control.progress(address, uid)
+            for pod in progress.questions or ():
+                self._questions.take(host, pod)
             if progress.revision < host.job.revision:
                 await self._control.widen(address, host.job)
             if progress.phase is Phase.RECORDING and progress.snapshot_requests < count:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from fleettrace.api.status import MAX_PROBLEMS, Artifact, HostStatus, Phase, Problem, Recorder
 from fleettrace.report import Progress
-from fleettrace_common.results import merged_report
+from fleettrace_common.results import histories, merged_report
 from fleettrace_operator.session.slot import Slot
 from fleettrace_operator.session.status_builder import ROUTINE_REASONS
 
@@ -37,6 +37,7 @@ def merge(before: Slot, slots: Sequence[Slot]) -> Slot:
         problem_count=len(problems) + sum(it.unlisted_problems for it in slots),
         artifacts=artifacts(slots),
         triggers=merged_report.triggers(trigger for it in slots for trigger in it.triggers),
+        history=histories.merge(it.history for it in slots if it.phase is Phase.RECORDING),
         report_url=before.report_url,
         start_time=min(filter(None, (it.start_time for it in slots)), default=None),
     )

@@ -15,6 +15,7 @@ from fleettrace.api.status import (
     AnalysisState,
     Artifact,
     Gap,
+    History,
     HostStatus,
     Phase,
     Problem,
@@ -59,6 +60,7 @@ class Slot:
     artifacts: list[Artifact] = field(default_factory=list)
     analysis: Analysis | None = None
     triggers: list[TriggerStatus] = field(default_factory=list)
+    history: History | None = None
     report_url: str | None = None
     recorder: Recorder | None = None
     """It is set once a flight recorder's first host has begun to record."""
@@ -87,6 +89,7 @@ class Slot:
             artifacts=status.artifacts,
             analysis=status.analysis,
             triggers=status.triggers or [],
+            history=status.history,
             report_url=status.report_url,
             recorder=status.recorder,
             start_time=status.start_time,
@@ -154,6 +157,7 @@ class Slot:
             problems=said.problems,
             unlisted_problems=max(said.problem_count - len(said.problems), 0),
             triggers=said.triggers or self.triggers,
+            history=said.history,
             report_url=said.report_url,
             start_time=self.start_time if self.recorder else said.start_time or self.start_time,
         )

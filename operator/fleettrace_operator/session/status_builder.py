@@ -4,8 +4,17 @@ from collections.abc import Iterator
 from datetime import datetime
 
 from fleettrace.api import scalars
-from fleettrace.api.status import Condition, HostStatus, Nodes, Phase, Status, snapshots_in
+from fleettrace.api.status import (
+    Condition,
+    HostStatus,
+    Nodes,
+    Phase,
+    Status,
+    TriggerStatus,
+    snapshots_in,
+)
 from fleettrace.report import ANALYZING, WAITING_FOR_HOSTS
+from fleettrace_common.results import budgets
 from fleettrace_operator.session.slot import RENEWING, Slot
 from fleettrace_operator.state.session import Event, Session
 
@@ -42,6 +51,7 @@ def build(session: Session, whole: Slot, hosts: list[HostStatus], now: datetime)
         status.size = scalars.show_size(sum(it.size_bytes for it in first))
     status.triggers, status.report_url = whole.triggers or None, whole.report_url
     status.host_pod, status.hosts, status.recorder = whole.pod, hosts or None, whole.recorder
+    status.history = whole.history if whole.phase is Phase.RECORDING else None
     status.start_time = whole.start_time
     status.completion_time = now if whole.phase.finished else None
     return status
@@ -80,7 +90,7 @@ def is_news(old: Status, new: Status) -> bool:
 
     def gist(status: Status) -> object:
         reasons = [(it.reason, it.observed_generation) for it in status.conditions]
-        fired = [it.fired for it in status.triggers or ()]
+        fired = [(it.fired, it.ignored_since) for it in status.triggers or ()]
         hosts = [(it.phase, it.takeovers) for it in status.hosts or ()]
         return reasons, status.artifacts, fired, status.analysis, hosts
 
@@ -100,10 +110,13 @@ def events(old: Status, new: Status) -> Iterator[Event]:
     if current and (before is None or before.reason != current.reason):
         kind = "Normal" if current.reason in ROUTINE_REASONS else "Warning"
         yield Event(kind, current.reason, current.message)
-    fired = {it.name: it.fired for it in old.triggers or ()}
+    known = {it.name: it for it in old.triggers or ()}
     for trigger in new.triggers or ():
-        if trigger.fired > fired.get(trigger.name, 0):
+        earlier = known.get(trigger.name) or TriggerStatus(name=trigger.name)
+        if trigger.fired > earlier.fired:
             yield Event("Normal", "Triggered", f"{trigger.name}: {trigger.last_cause}")
+        if trigger.ignored_since and not earlier.ignored_since:
+            yield Event("Warning", "TriggerIgnored", f"{trigger.name}: {budgets.describe(trigger)}")
     before, current = old.condition("Degraded"), new.condition("Degraded")
     if current and current.status == "True" and (before is None or before.status != "True"):
         yield Event("Warning", "Degraded", current.message)

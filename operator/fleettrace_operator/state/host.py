@@ -80,7 +80,9 @@ class HostPod:
         return self.unready_since is not None and now > self.unready_since + timeout
 
     def needs(self, node: str) -> bool:
-        return bool(self.job.external_nodes) if node == OUTSIDE else node in self.job.cluster_nodes
+        if node == OUTSIDE:
+            return bool(self.job.external_nodes)
+        return node in self.job.cluster_nodes or node in self.job.former_nodes
 
     @property
     def start_deadline(self) -> datetime:

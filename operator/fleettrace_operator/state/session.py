@@ -30,6 +30,12 @@ class Session:
     created: str = ""
     snapshot_requests: int = 0
     notify: tuple[str, ...] = ()
+    keep: bool = False
+
+    @property
+    def has_history(self) -> bool:
+        """Whether its nodes must hold on to their histories, even while it has no host."""
+        return self.keep and not self.status.phase.finished
 
     @property
     def place(self) -> tuple[str, str, str]:
@@ -53,6 +59,7 @@ class Session:
             ttl=scalars.seconds(spec.get("ttlAfterFinished", DEFAULT_TTL)),
             status=Status.model_validate(body.get("status", {})),
             snapshot_requests=spec.get("snapshotRequests", 0),
+            keep="keep" in spec,
             created=metadata["creationTimestamp"],
             notify=tuple(dict.fromkeys(spec.get("notify") or ())),
         )

@@ -71,7 +71,7 @@ class Buffer:
             batch.origin.after_gap = True
             return
         while self._size + cost > self._limit:
-            self._evict()
+            self._overwrite(self._pop(evicting=True))
         self._batches.append(batch)
         self._size += cost
         self.stats["bytes_written"] += len(batch.data)
@@ -102,6 +102,12 @@ class Buffer:
             taken.append(batch)
         self._discarding = self._discarding and not taken
         return taken
+
+    def expire(self, seconds: float) -> None:
+        """Drop the batches that arrived longer ago than this. The buffer must be fair."""
+        assert isinstance(self._batches, FairRing)
+        while self._batches.oldest_age > seconds:
+            self._overwrite(self._pop())
 
     def abandon(self, cause: LossCause) -> None:
         """Drop all batches, which nobody will read, and count them as lost."""
@@ -151,8 +157,7 @@ class Buffer:
         self._size -= len(batch.data) + _BATCH_OVERHEAD
         return batch
 
-    def _evict(self) -> None:
-        batch = self._pop(evicting=True)
+    def _overwrite(self, batch: PacketBatch) -> None:
         self.stats["chunks_overwritten"] += 1
         self.stats["bytes_overwritten"] += len(batch.data)
         batch.lose(self._eviction)

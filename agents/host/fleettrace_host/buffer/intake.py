@@ -42,7 +42,10 @@ class Intake:
         peer: Peer,
         new_sequence_id: Callable[[], int],
         clear_incremental_state: Callable[[], None],
+        *,
+        lacks_start: bool = False,
     ) -> None:
+        """With `lacks_start`, the writers' first chunks may have been overwritten in a history."""
         self.buffer = buffer
         self.held = 0
         """The bytes that wait in this intake's sequences."""
@@ -50,6 +53,9 @@ class Intake:
         self._peer = peer
         self._new_sequence_id = new_sequence_id
         self._clear_incremental_state = clear_incremental_state
+        self._lacks_start = lacks_start
+        self._whole: set[int] = set()
+        """The writers that were seen to register."""
         self._flow_sequence_id = 0
         self._sequences: dict[int, Sequence] = {}
         self._unregistered: dict[int, bool] = {}
@@ -88,7 +94,7 @@ class Intake:
     def patch(self, patches: Commit.Patches) -> None:
         if sequence := self._sequences.get(patches.writer_id):
             self._apply(sequence, lambda it: it.patch(patches))
-        else:
+        elif not self._lacks_start:
             self.buffer.stats["patches_failed"] += 1
 
     def add_loss(self, loss: Commit.Loss) -> None:
@@ -116,6 +122,8 @@ class Intake:
         """Note a new writer. If its id was used before, the earlier writer's sequence ends now."""
         if writer_id in self._unregistered:
             self._end(writer_id)
+        if self._lacks_start and writer_id <= chunks.MAX_WRITER_ID:
+            self._whole.add(writer_id)
 
     def expire_overdue(self) -> None:
         for sequence in self._sequences.values():
@@ -142,15 +150,14 @@ class Intake:
             trusted_pid=self._peer.pid if self._peer.pid > 0 else None,
             machine_id=self.machine_stats.machine.id or None,
         )
+        lacks_start = self._lacks_start and writer_id not in self._whole
+        origin = BatchOrigin(self.machine_stats, self._clear_incremental_state, evicted=lacks_start)
         sequence = self._sequences[writer_id] = Sequence(
-            BatchEmitter(
-                BatchOrigin(self.machine_stats, self._clear_incremental_state),
-                self.buffer.stats,
-                self.buffer.append,
-            ),
+            BatchEmitter(origin, self.buffer.stats, self.buffer.append),
             trusted.SerializeToString(),
             self.machine_stats.alignment if self.machine_stats.machine.id else None,
             batch_size(self.buffer),
+            lacks_start=lacks_start,
         )
         return sequence
 

@@ -53,12 +53,18 @@ class BatchEmitter:
         """The buffer's counters, by BufferStats' field name."""
         self._origin = origin
         self._append = append
+        self._lacks_start = origin.evicted
 
     def emit(self, data: bytes, packets: int) -> None:
+        self._lacks_start = False
         after_gap, self._origin.after_gap = self._origin.after_gap, False
         self._append(PacketBatch(self._origin, data, packets, after_gap))
 
     def lose(self, cause: LossCause, count: int, size: int) -> None:
+        if self._lacks_start and cause is LossCause.BROKEN_PACKET:
+            # This is the end of a packet whose start was overwritten.
+            self._origin.machine_stats.lose(LossCause.OVERWRITTEN, count, size)
+            return
         self._origin.machine_stats.lose(cause, count, size)
         self._origin.after_gap = True
         self.stats["trace_writer_packet_loss"] += 1

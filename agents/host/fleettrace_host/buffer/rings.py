@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from fleettrace_host.buffer.packet_batch import BatchOrigin, PacketBatch
+from fleettrace_host.machines import trace_clock
 from fleettrace_host.machines.stats import MachineStats
 
 _RECENT = 30.0
@@ -82,6 +83,13 @@ class FairRing:
     def popleft(self) -> PacketBatch:
         return self._remove(next(iter(self._batches)))
 
+    @property
+    def oldest_age(self) -> float:
+        if not self._batches:
+            return 0
+        number, batch = next(iter(self._batches.items()))
+        return time.monotonic() - self._machines[batch.origin.machine_stats].arrivals[number]
+
     def evict(self) -> PacketBatch:
         machine_stats = self._largest_machine()
         number, arrival = next(iter(self._machines[machine_stats].arrivals.items()))
@@ -92,6 +100,10 @@ class FairRing:
             if origin.bytes_since_clear * 3 > usage.size:
                 origin.bytes_since_clear = 0
                 origin.clear_incremental_state()
+        age = time.monotonic() - self._machines[machine_stats].arrivals[number]
+        since = trace_clock.now() - round(age * 1e9)
+        machine_stats.whole_since = max(machine_stats.whole_since or since, since)
+        machine_stats.lacks_room = True
         return self._remove(number)
 
     def _largest_machine(self) -> MachineStats:

@@ -43,7 +43,11 @@ class Sequence:
         trusted: bytes,
         alignment: ClockAlignment | None = None,
         batch_size: int = BATCH_SIZE,
+        *,
+        lacks_start: bool = False,
     ) -> None:
+        """With `lacks_start`, it begins with whichever chunk comes first, and misses none."""
+        self._lacks_start = lacks_start
         self._reader = ChunkReader(emitter, trusted, alignment, batch_size)
         self._stats = emitter.stats
         self._chunks: dict[int, _Chunk] = {}
@@ -82,7 +86,7 @@ class Sequence:
         chunk = self._chunks.get(patches.chunk_id)
         if chunk is None or chunk.gap:
             # The chunk's loss is counted when the chunk is skipped, before or after this.
-            self._stats["patches_failed"] += 1
+            self._stats["patches_failed"] += not self._lacks_start
             return
         data = bytearray(chunk.data)
         for patch in patches.patches:
@@ -139,7 +143,8 @@ class Sequence:
     def _is_awaited(self, chunk_id: int) -> bool:
         if not self._begun:
             # Writers count from 0, so a low id means that the first chunks are still to come.
-            self._reader.next_id = 0 if chunk_id < _REORDER_WINDOW else chunk_id
+            is_early = chunk_id < _REORDER_WINDOW and not self._lacks_start
+            self._reader.next_id = 0 if is_early else chunk_id
             self._begun = True
         earlier = self._chunks.get(chunk_id)
         return self._distance(chunk_id) < _HALF_OF_IDS and not (earlier and earlier.complete)

@@ -2,6 +2,7 @@
 
 import hashlib
 import weakref
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from fleettrace_common.ipc.producer_port import Quota
@@ -20,6 +21,9 @@ class Machine:
     sync: Sync | None = None
     """The newest measurement of this machine's clocks against the host's."""
     relay: RelayPort | None = None
+    keeps: bool = False
+    """Whether its relay keeps the session's data in a history, and sends it only when asked."""
+    on_sync: Callable[[Sync], None] | None = None
     quota: Quota = field(default_factory=Quota)
 
 

@@ -72,6 +72,10 @@ class MachineStats:
     """`since` is when the newest period of recording began, and `ended` when the last one ended."""
     covered: int = 0
     """The total nanoseconds of the periods of recording that have ended."""
+    whole_since: int | None = None
+    """In a Ring, from when none of its data is overwritten. It can be before the host's start."""
+    lacks_room: bool = False
+    """Whether data has been overwritten to make room, and not only because it was old."""
     alignment: ClockAlignment = field(default_factory=lambda: ClockAlignment(trace_clock.now))
 
     def add_measurement(self, sync: Sync) -> None:
@@ -89,10 +93,15 @@ class MachineStats:
             self.covered += self.ended - self.since
         self.running.discard(instance_id)
 
+    def begin_again(self) -> None:
+        """Forget the losses and the clock, since the machine's history has those of its time."""
+        self.losses.clear()
+        self.alignment = ClockAlignment(trace_clock.now)
+
     def copy(self) -> "MachineStats":
         return copy.deepcopy(self, {id(self.machine): self.machine})
 
-    def add_shortfall(self, message: str, is_note: bool) -> None:
+    def add_shortfall(self, message: str, is_note: bool = False) -> None:
         messages = self.notes if is_note else self.shortfalls
         if len(messages) < _MAX_SHORTFALLS:
             messages.add(message[:_MAX_SHORTFALL_LENGTH])

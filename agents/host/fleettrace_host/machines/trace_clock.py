@@ -20,6 +20,16 @@ class _OwnClock(ClockAlignment):
 class _State:
     own = _OwnClock()
     newest: Sync | None = None
+    lead = 0
+    """How far the trace's clock is ahead of the host's own, unless it follows another."""
+
+
+def leave_room_before(length: int) -> None:
+    """Let the clock have times for data from this long ago, although the host's node is younger.
+
+    It makes the clock jump, so call it before the session.
+    """
+    _State.lead = max(length - clocks.now(), 0)
 
 
 def follow(sync: Sync) -> None:
@@ -32,11 +42,11 @@ def follow(sync: Sync) -> None:
 
 
 def now() -> int:
-    return _State.own.host_time(clocks.now()) if _State.newest else clocks.now()
+    return _State.own.host_time(clocks.now()) if _State.newest else clocks.now() + _State.lead
 
 
 def snapshot() -> Snapshot:
-    return _session_clocks(_State.newest, now()) if _State.newest else clocks.snapshot()
+    return _session_clocks(_State.newest, now()) if _State.newest else _led(clocks.snapshot())
 
 
 def error(until: int) -> int:
@@ -47,12 +57,16 @@ def error(until: int) -> int:
 def convert(machine: Sync) -> Sync:
     """Turn a measurement against the host's own clock into one against the trace's."""
     if not (own := _State.newest):
-        return machine
+        return machine._replace(host=_led(machine.host))
     return machine._replace(
         host=_session_clocks(own, _State.own.host_time(machine.time)),
         rate=(1 + machine.rate) * (1 + own.rate) - 1,
         rate_error=machine.rate_error + own.rate_error,
     )
+
+
+def _led(own: Snapshot) -> Snapshot:
+    return own | {BOOTTIME: own[BOOTTIME] + _State.lead}
 
 
 def _session_clocks(known: Sync, boot_time: int) -> Snapshot:

@@ -12,6 +12,7 @@ import errno
 import logging
 import os
 import time
+from collections.abc import Awaitable, Callable
 from typing import BinaryIO
 
 from fleettrace_common.ipc.backpressure import Backpressure
@@ -46,12 +47,13 @@ class TraceFile:
         """Why a write is being retried, or empty if none is."""
         self.lock = asyncio.Lock()
         """While this lock is held, every packet is either in a buffer or in the file."""
-        self._reader = reader
+        self.reader = reader
         self._session = reader.session
         self._config = reader.session.config
         self._file = file
         self._limit = self._config.max_file_size_bytes or 1 << 63
-        self._early_end: LossCause | None = None
+        self.early_end: LossCause | None = None
+        """Why the file takes no more data."""
         self._backpressure = Backpressure()
 
     def push_back(self, backpressure: Backpressure) -> None:
@@ -62,22 +64,29 @@ class TraceFile:
             buffer.add_headroom()
 
     def _is_behind(self) -> bool:
-        return not self._early_end and any(it.is_full for it in self._session.buffers)
+        return not self.early_end and any(it.is_full for it in self._session.buffers)
 
-    async def write_session(self) -> None:
-        """Write the whole session: as it goes with write_into_file, and else at its end."""
+    async def write_session(
+        self, add: Callable[["TraceFile"], Awaitable[None]] | None = None
+    ) -> None:
+        """Write the whole session: as it goes with write_into_file, and else at its end.
+
+        `add` can write more, once the session has ended.
+        """
         session, config = self._session, self._config
         period = configs.write_period_ms(config) / 1000
-        while config.write_into_file and not self._early_end and not session.ended.is_set():
+        while config.write_into_file and not self.early_end and not session.ended.is_set():
             await session.wait_for_data(period)
-            await self._drain()
+            await self.drain()
         await session.ended.wait()
-        await self._drain()
-        if self._early_end:
-            for buffer in session.buffers:
-                buffer.abandon(self._early_end)
+        if add:
+            await add(self)
+        await self.drain()
+        if self.early_end:
+            for buffer in self.reader.buffers:
+                buffer.abandon(self.early_end)
         async with self.lock:
-            await self._write([self._reader.final_packets()])
+            await self._write([self.reader.final_packets()])
             self._file.close()
 
     @property
@@ -88,7 +97,7 @@ class TraceFile:
         """Copy what `other` has written. The caller must hold its lock. Raises OSError."""
         await asyncio.to_thread(self._copy, other)
         self.size = other.size
-        self._reader.continue_from(other._reader)
+        self.reader.continue_from(other.reader)
 
     def _copy(self, other: "TraceFile") -> None:
         end = os.lseek(other._fd, 0, os.SEEK_CUR)
@@ -98,20 +107,21 @@ class TraceFile:
                 raise OSError(errno.EIO, "the session's file is shorter than what was written")
             offset += sent
 
-    async def _drain(self) -> None:
+    async def drain(self) -> None:
+        """Write what the buffers hold."""
         more = True
-        while more and not self._early_end:
+        while more and not self.early_end:
             # The lock is released between writes, so that a backlog delays no checkpoint.
             async with self.lock:
                 more = await self._write_some()
 
     async def _write_some(self) -> bool:
         """Move some of the buffers' data to the file. Returns whether they held more."""
-        service_packets = self._reader.service_packets()
+        service_packets = self.reader.service_packets()
         reserved = min(_FINAL_PACKETS_ROOM, self._limit // 4) + len(service_packets)
         room = self._limit - self.size - reserved
-        batches = self._reader.read_batches(min(room, _READ_SIZE), at_least_one=room > _READ_SIZE)
-        more = not self._reader.drained
+        batches = self.reader.read_batches(min(room, _READ_SIZE), at_least_one=room > _READ_SIZE)
+        more = not self.reader.drained
         # The links' data is taken in while a thread compresses and writes this.
         asyncio.get_running_loop().call_soon(self._backpressure.resume)
         failure = await self._write([service_packets, *(batch.data for batch in batches)])
@@ -121,8 +131,8 @@ class TraceFile:
             else:
                 batch.count_delivered()
         if failure or (more and not batches):
-            self._early_end = failure or LossCause.SIZE_LIMIT
-            full = self._early_end is LossCause.SIZE_LIMIT
+            self.early_end = failure or LossCause.SIZE_LIMIT
+            full = self.early_end is LossCause.SIZE_LIMIT
             self._session.stop(End.SIZE_LIMIT if full else End.WRITE_FAILED)
             self._backpressure.resume()
         return more

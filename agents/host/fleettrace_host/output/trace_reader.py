@@ -16,6 +16,7 @@ from fleettrace_common.traces import encoding
 from fleettrace_common.traces.messages import ClockSnapshot, TracePacket, TraceStats
 from fleettrace_host import metatrace
 from fleettrace_host.buffer import ftrace_start
+from fleettrace_host.buffer.buffer import Buffer
 from fleettrace_host.buffer.packet_batch import PacketBatch
 from fleettrace_host.machines.machine import HOST_ID, Machine
 from fleettrace_host.machines.stats import MachineStats
@@ -30,7 +31,9 @@ class TraceReader:
         self.session = session
         self._synced: set[Machine] = set()
         """The machines whose clock offset the trace holds."""
+        self.buffers = list(session.buffers)
         self._service = service
+        self._earliest: int | None = None
         self._builtin = session.config.builtin_data_sources
         self._opened = False
         self._described: set[Machine] = set()
@@ -45,6 +48,11 @@ class TraceReader:
         self._ftrace_opened = set(other._ftrace_opened)
         self._written_events = dict(other._written_events)
 
+    def add_earlier(self, buffer: Buffer, start: int) -> None:
+        """Also read this buffer, whose data can be from as early as `start`. Call it first."""
+        self.buffers.append(buffer)
+        self._earliest = max(start, 0)
+
     def service_packets(self) -> bytes:
         """Return the service's own packets that must precede the next `read_batches`."""
         return b"" if triggers.hides_trace(self.session) else _framed(self._service_packets())
@@ -55,7 +63,7 @@ class TraceReader:
         if self.drained:
             return batches
         # The buffer that was read the least goes first, so that a busy one starves no other.
-        for buffer in sorted(self.session.buffers, key=lambda it: it.stats["bytes_read"]):
+        for buffer in sorted(self.buffers, key=lambda it: it.stats["bytes_read"]):
             taken = buffer.take(limit, at_least_one=at_least_one and not batches)
             limit -= sum(len(batch.data) for batch in taken)
             batches += taken
@@ -63,7 +71,7 @@ class TraceReader:
 
     @property
     def drained(self) -> bool:
-        return triggers.hides_trace(self.session) or all(it.empty for it in self.session.buffers)
+        return triggers.hides_trace(self.session) or all(it.empty for it in self.buffers)
 
     def final_packets(self) -> bytes:
         if triggers.hides_trace(self.session):
@@ -76,7 +84,7 @@ class TraceReader:
         service = self._service
         producers = service.producers.values()
         counts: dict[str, Any] = service.stats + Counter(self.session.metadata.stats)
-        buffers = [Counter(buffer.stats) for buffer in self.session.buffers]
+        buffers = [Counter(buffer.stats) for buffer in self.buffers]
         return TraceStats(
             invalid_packets=sum(it.pop("invalid_packets", 0) for it in buffers),
             buffer_stats=[TraceStats.BufferStats(**it) for it in buffers],
@@ -103,14 +111,20 @@ class TraceReader:
                 self._ftrace_opened.add(known)
                 yield from ftrace_start.empty_bundles(known)
         for known in self._service.machines.with_relay():
-            if known not in self._described and self._service.is_invited(known):
+            is_invited = self._service.is_invited(known) and known.name not in session.left_out
+            if is_invited and known not in self._described:
                 yield from self._describe_machine(known)
+        events = dict(session.metadata.events)
+        if self._earliest is not None:
+            # Trace Processor ignores the kernel's events from before these.
+            for name in events.keys() & ("tracing_started", "all_data_sources_started"):
+                events[name] = self._earliest
         packets = [
             TracePacket(timestamp=time, service_event={name: True})
-            for name, time in session.metadata.events.items()
+            for name, time in events.items()
             if self._written_events.get(name) != time
         ]
-        self._written_events = dict(session.metadata.events)
+        self._written_events = events
         packets += session.metadata.take_packets()
         for packet in sorted(packets, key=lambda it: it.timestamp):
             if not (packet.HasField("service_event") and self._builtin.disable_service_events):

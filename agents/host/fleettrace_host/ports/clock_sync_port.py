@@ -26,6 +26,8 @@ class RelayPort(relay_port.RelayPort):
 
     def synced(self, sync: Sync) -> None:
         self._machine.sync = sync
+        if self._machine.on_sync:
+            self._machine.on_sync(sync)
         for machine_stats in self._service.live_machine_stats(self._machine):
             machine_stats.add_measurement(sync)
 

@@ -8,7 +8,7 @@ from functools import partial
 from typing import Protocol
 
 from fleettrace import producer
-from fleettrace_common.ipc import link_port, producer_port, relay_port, sockets
+from fleettrace_common.ipc import history, link_port, producer_port, relay_port, sockets
 from fleettrace_common.ipc.channels import Channel, SocketChannel
 from fleettrace_common.ipc.server import Peer, PortFactory, Server
 from fleettrace_host.ports.clock_sync_port import RelayPort
@@ -32,6 +32,7 @@ def for_producers(
     relays: bool,
     authenticator: Authenticator | None = None,
     pace: float = 1.0,
+    history_port: PortFactory | None = None,
 ) -> Iterator[None]:
     ports: dict[str, PortFactory] = {producer_port.SERVICE: partial(ProducerPort, service)}
 
@@ -44,6 +45,8 @@ def for_producers(
     links = link_port.Links(accept, is_recording, service.link_grace, service.backpressure, pace)
     if relays:
         ports |= {relay_port.SERVICE: partial(RelayPort, service), link_port.SERVICE: links.port}
+    if history_port:
+        ports[history.SERVICE] = history_port
     if authenticator:
         ports = {key: authenticator.checking(it) for key, it in ports.items()}
     with (

@@ -92,6 +92,8 @@ class ProducerPort(Producer):
         for buffer_id, ends in itertools.groupby(commit.flow_ends, lambda it: it.target_buffer):
             if intake := self.intakes.get(buffer_id):
                 intake.add_flow_ends(ends, self.name)
+        for firing in (it for it in commit.firings if it.target_buffer in self.intakes):
+            self._service.on_firing(firing, self.machine)
         self._service.count_held(self)
         if commit.flush_id:
             self._answer_flushes(commit.flush_id)
@@ -104,6 +106,6 @@ class ProducerPort(Producer):
         if instance := self.instances.get(instance_id):
             instance.confirm_stop()
 
-    def triggered(self, names: list[str]) -> None:
+    def triggered(self, names: list[str], pod_uid: str) -> None:
         for name in names:
-            self._service.on_trigger(name, self)
+            self._service.on_trigger(name, self, pod_uid)

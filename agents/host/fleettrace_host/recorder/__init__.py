@@ -13,7 +13,11 @@ peers.py            Starts with the session's other hosts, and passes triggers t
 shared_clock.py     Keeps one clock with those hosts.
 profiles.py         Limits each node's profiler to the session's pods.
 triggers.py         Acts on the triggers in the TraceSession's spec.
+budgets.py          Counts how often each of those may still fire.
+node_firings.py     Takes the firings of apps and of slow calls.
 snapshots.py        Writes and uploads snapshots of a ring.
+surroundings.py     Chooses the nodes whose histories a snapshot fetches.
+earlier_snapshots.py  Has those snapshots analysed that an earlier host could not.
 checkpoints.py      Saves progress, so that a host that is killed loses little.
 uploads.py          Uploads a finished trace and its report.
 summaries.py        Has each stored trace analysed, and uploads its summary.

@@ -9,7 +9,7 @@ from google.protobuf.message import DecodeError
 
 from fleettrace.api.base import Model
 from fleettrace_common import control
-from fleettrace_common.control.firings import Firing
+from fleettrace_common.control.firings import Firing, PodNodes
 from fleettrace_common.control.peers import PEER, Start
 from fleettrace_common.control.span_routes import RECEIVER
 from fleettrace_common.ipc import tls
@@ -64,12 +64,15 @@ def handlers(recording: Recording, uid: str, fetched: asyncio.Event) -> list[web
         return recording.peers
 
     async def fire(body: bytes) -> None:
-        if recording.peers and not triggers().is_active:
+        if not triggers().is_active:
             raise web.HTTPConflict(text="it no longer records; ask another of the session's hosts")
         triggers().from_operator(Firing.model_validate_json(body))
 
     async def repeat(body: bytes) -> None:
         triggers().from_peer(Firing.model_validate_json(body))
+
+    async def pod_nodes(body: bytes) -> None:
+        recording.surroundings.take(PodNodes.model_validate_json(body))
 
     async def start(body: bytes) -> None:
         peers().start(Start.model_validate_json(body))
@@ -114,6 +117,7 @@ def handlers(recording: Recording, uid: str, fetched: asyncio.Event) -> list[web
         route("POST", control.HOST_STOP, stop),
         route("PUT", control.HOST_JOB, widen),
         route("POST", control.HOST_TRIGGERS, fire),
+        route("POST", control.HOST_POD_NODES, pod_nodes),
         route("POST", control.HOST_TIMELINE, timeline),
         route("POST", control.HOST_SPANS, spans),
         route("POST", control.HOST_START, start),

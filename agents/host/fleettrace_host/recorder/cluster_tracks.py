@@ -46,6 +46,14 @@ class ClusterSource(DataSource):
         self._must_repeat = asyncio.Event()
         self._reported: set[str] = set()
 
+    @classmethod
+    def pod_of(cls, uid: str) -> str:
+        """Return the NAMESPACE/NAME of the pod with this uid, or "" if the timeline lacks it."""
+        for entry, _ in (it for source in cls.running for it in source._states.values()):
+            if entry.pod_uid == uid and (namespace := entry.details.get("namespace")):
+                return f"{namespace}/{entry.track[1].removeprefix('Pod ')}"
+        return ""
+
     async def start(self) -> None:
         self.running.add(self)
 

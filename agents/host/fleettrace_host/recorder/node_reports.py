@@ -3,6 +3,7 @@
 Any problem makes the session Degraded.
 """
 
+import math
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
@@ -62,7 +63,9 @@ class NodeReports:
         self._stats_by_node: defaultdict[str, list[MachineStats]] = defaultdict(list)
         for machine, machine_stats in session.stats_by_machine.items():
             self._stats_by_node[machine.name].append(machine_stats)
-        self.nodes = [self._node(name) for name in readiness.wanted]
+        former = [it for it in readiness.job.former_nodes if session.ended.is_set()]
+        names = dict.fromkeys([*readiness.wanted, *filter(self._stats_by_node.get, former)])
+        self.nodes = [self._node(name) for name in names if name not in session.left_out]
         self.recorded = sum(node.recorded for node in self.nodes)
         self._present = {instance.source.name for instance in session.sources.instances}.union(
             *(it.sources for it in session.stats_by_machine.values()), *readiness.offered.values()
@@ -105,7 +108,7 @@ class NodeReports:
 
     def _node_problems(self, node: NodeReport, present: set[str]) -> Iterator[tuple[str, str]]:
         session, node_stats = self._session, self._stats_by_node[node.name]
-        missing = self._readiness.wanted[node.name] & present - set(node.data_sources)
+        missing = self._readiness.wanted.get(node.name, set()) & present - set(node.data_sources)
         if node.recorded:
             missing = set(filter(_is_system_source, missing))
         settled = time.monotonic() > self._readiness.joined.get(node.name, 0)
@@ -165,9 +168,20 @@ class NodeReports:
         machines = [self._machine(it) for it in node_stats]
         spans = [(min(it.sources.values()), self._end(it)) for it in node_stats if it.sources]
         errors = [it.clock_error_ns for it in machines if it.clock_error_ns is not None]
+        notes = {note for it in node_stats for note in it.notes}
+        seconds, keep = None, self._readiness.job.keep
+        if node_stats and not self._session.config.write_into_file:
+            seconds = round(
+                min(max(map(self._history, node_stats)), keep.seconds if keep else math.inf), 1
+            )
+        is_full = any(it.lacks_room for it in node_stats) and not (keep and seconds == keep.seconds)
+        if is_full and keep:
+            keeps = any(it.machine.keeps for it in node_stats)
+            room = "the chart's agents.keepSize" if keeps else "bufferSize"
+            notes.add(f"its history is shorter than keep asks for; raise {room}")
         return NodeReport(
             name=name,
-            recorded=bool(sources),
+            recorded=bool(sources) or any(it.delivered.count for it in node_stats),
             packets=sum(it.delivered.count for it in node_stats),
             bytes=sum(it.delivered.size for it in node_stats),
             data_sources=sources,
@@ -176,10 +190,12 @@ class NodeReports:
             start_time=self._date(min(start for start, _ in spans)) if spans else None,
             end_time=self._date(max(end for _, end in spans)) if spans else None,
             covered_seconds=round(sum(map(self._covered, node_stats)) / 1e9, 3),
+            history_seconds=seconds,
+            history_full=is_full or None,
             clock_error_ns=max(errors, default=None),
             received_bytes=sum(it.received for it in node_stats),
             link_cuts=sum(it.link_cuts for it in node_stats),
-            notes=sorted({note for it in node_stats for note in it.notes}),
+            notes=sorted(notes),
         )
 
     def _machine(self, machine_stats: MachineStats) -> MachineReport:
@@ -203,6 +219,13 @@ class NodeReports:
         return machine_stats.covered + (
             max(self._end(machine_stats) - machine_stats.since, 0) if machine_stats.running else 0
         )
+
+    def _history(self, machine_stats: MachineStats) -> float:
+        end = self._session.metadata.events.get("tracing_disabled", self._now)
+        since = machine_stats.whole_since
+        if since is None:
+            since = min(machine_stats.sources.values(), default=end)
+        return max(end - since, 0) / 1e9
 
     def _date(self, boot_time: int) -> datetime:
         return datetime.fromtimestamp(round((boot_time + self._to_epoch) / 1e9, 3), UTC)

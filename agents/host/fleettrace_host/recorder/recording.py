@@ -6,10 +6,11 @@ import logging
 import math
 import os
 import time
+from functools import partial
 from pathlib import Path
 
 from fleettrace.api import scalars, status
-from fleettrace.api.status import MAX_PROBLEMS, Phase, Problem, TriggerStatus
+from fleettrace.api.status import MAX_PROBLEMS, Phase, Problem
 from fleettrace.report import (
     ANALYZING,
     ENDINGS,
@@ -19,31 +20,35 @@ from fleettrace.report import (
     Report,
 )
 from fleettrace_common.plan.job import SOURCES_START, Job
-from fleettrace_common.results import merged_report
+from fleettrace_common.results import histories, merged_report
 from fleettrace_common.runtime import waiting
 from fleettrace_common.sources import configs
 from fleettrace_common.stores import parts
 from fleettrace_common.stores.folders import REPORT, TRACE, Folder, StoreError
-from fleettrace_common.traces.messages import TracePacket
+from fleettrace_common.wire.producer_pb2 import Commit
+from fleettrace_host.history.histories import Histories
 from fleettrace_host.output.trace_file import TraceFile
 from fleettrace_host.output.trace_reader import TraceReader
 from fleettrace_host.ports import endpoints
-from fleettrace_host.recorder import checkpoints, node_reports, profiles, uploads
+from fleettrace_host.recorder import checkpoints, node_firings, node_reports, profiles, uploads
 from fleettrace_host.recorder.checkpoints import Checkpointer
 from fleettrace_host.recorder.cluster_tracks import ClusterSource
 from fleettrace_host.recorder.node_readiness import NodeReadiness
 from fleettrace_host.recorder.pacing import Pacing
 from fleettrace_host.recorder.peers import Peers
 from fleettrace_host.recorder.reports import Reports
-from fleettrace_host.recorder.snapshots import Snapshots
+from fleettrace_host.recorder.snapshots import Ring, Snapshots
 from fleettrace_host.recorder.summaries import Summaries
-from fleettrace_host.recorder.triggers import RecordingTriggers
+from fleettrace_host.recorder.surroundings import Surroundings
+from fleettrace_host.recorder.triggers import Fired, RecordingTriggers
 from fleettrace_host.service.service import Service
-from fleettrace_host.service.session import End, Session
+from fleettrace_host.service.session import End, Session, State
 from fleettrace_host.spans.source import SpanSource
 
 log = logging.getLogger(__name__)
 
+_FILLING_TIME = 10.0
+"""An alert from a gap finds a new host's ring empty, so its snapshot waits for this much data."""
 _LAST_RETRIES = 20.0
 """For how many seconds a host that is told to terminate retries a store that fails."""
 
@@ -73,6 +78,9 @@ class Recording:
         self._readiness = NodeReadiness(self._service, job)
         host = self._service.machines.host
         self.spans = SpanSource(job, host, terminating) if job.has_spans else None
+        self.surroundings = Surroundings()
+        self._histories = Histories(self._service, job) if job.keep else None
+        self._hands_over = False
         self._session: Session | None = None
         self._writing: tuple[TraceFile, Checkpointer] | None = None
         self._triggers: RecordingTriggers | None = None
@@ -101,6 +109,7 @@ class Recording:
             progress.received_bytes = sum(node.received_bytes for node in report.nodes)
             progress.problems = report.problems[:MAX_PROBLEMS]
             progress.problem_count = len(report.problems)
+            progress.history = histories.of_nodes(report.nodes)
             if delay := self._delay_reason():
                 progress.reason = delay[0]
                 progress.message += f"; {delay[1]}"
@@ -109,6 +118,7 @@ class Recording:
         if not progress.report_url:
             progress.artifacts = self._snapshots.artifacts
             progress.analysis = self._snapshots.analysis
+        progress.questions = self.surroundings.questions or None
         if self._triggers:
             progress.triggers = self._triggers.statuses
             progress.snapshot_requests = self._triggers.requests
@@ -148,6 +158,7 @@ class Recording:
                     relays=True,
                     authenticator=authenticator,
                     pace=self._pacing.pace,
+                    history_port=self._histories.port if self._histories else None,
                 ):
                     if self._job.has_timeline:
                         waiting.spawn(
@@ -199,25 +210,14 @@ class Recording:
         )
         service.offer_all(session)
         session.start(SOURCES_START)
-
-        def snapshot(trigger: TriggerStatus, packet: TracePacket) -> None:
-            complete = self.spans.complete if self.spans else None
-            self._snapshots.take(service, session, trigger, packet, reports.of, complete)
-
-        pass_on = self.peers.pass_on if self.peers else None
-        plan = self._job.recorder
-        self._triggers = RecordingTriggers(self._job.triggers, session, snapshot, pass_on, plan)
-        if plan:
-            # Each host counts the firings that it ignored itself.
-            others = self.peers.triggers if self.peers else ()
-            fired = (it.model_copy(update={"ignored": 0}) for it in others)
-            self._triggers.continue_from(merged_report.triggers([*plan.triggers, *fired]))
-        service.on_trigger = self._triggers.from_app
+        triggers = self._triggers = self._start_triggers(session)
         if self.spans:
-            self.spans.start(session, self._triggers.from_span)
+            self.spans.start(session, partial(triggers.from_source, "Span"))
+        if self._histories:
+            self._histories.start(session)
         start = self._progress.start_time = status.now()
         reports = self._reports = Reports(
-            session, start, self._readiness, self._triggers, self._snapshots, self.peers, self.spans
+            session, start, self._readiness, triggers, self._snapshots, self.peers, self.spans
         )
         with self._trace.open("wb", buffering=0) as output:
             file = TraceFile(TraceReader(self._service, session), output)
@@ -229,11 +229,15 @@ class Recording:
             checkpointing = waiting.spawn(
                 checkpointer.run(self._folder if self._stores_parts else None)
             )
+            catching_up = waiting.spawn(self._snapshots.earlier.analyze())
             try:
                 await self._write_until_ended(session, file)
             finally:
                 checkpointing.cancel()
+                catching_up.cancel()
         report = reports.of(session)
+        if self._hands_over:
+            report.notes.append("the nodes' histories are not in it, but stay for the next host")
         if session.end_reason not in (End.DURATION, End.STOPPED, End.TRIGGERED) or file.error:
             ending = End.WRITE_FAILED if file.error else End(report.end_reason)
             message = f"it ended early: {file.error or ENDINGS[ending]}"
@@ -246,8 +250,54 @@ class Recording:
             raise _Failure(End.WRITE_FAILED.value, file.error)
         return report
 
+    def _start_triggers(self, session: Session) -> RecordingTriggers:
+        service, plan = self._service, self._job.recorder
+
+        def snapshot(fired: Fired) -> None:
+            assert self._reports
+            complete = self.spans.complete if self.spans else None
+            ring = Ring(service, session, self._reports.of, complete, self._histories)
+            choose = partial(self.surroundings.choose, self._job, fired.trigger)
+            self._snapshots.take(ring, fired, choose)
+
+        pass_on = self.peers.pass_on if self.peers else None
+        filling = _FILLING_TIME if self._job.takeovers and not self._histories else 0
+        triggers = RecordingTriggers(self._job.triggers, session, snapshot, pass_on, plan, filling)
+        if plan:
+            # Each host counts the firings that it ignored itself.
+            others = self.peers.triggers if self.peers else ()
+            fired = (it.model_copy(update={"ignored": 0}) for it in others)
+            triggers.continue_from(merged_report.triggers([*plan.triggers, *fired]))
+        service.on_firing = lambda it, machine: node_firings.take(it, machine, self._job, triggers)
+        service.on_trigger = lambda name, producer, pod_uid: service.on_firing(
+            Commit.Firing(name=name, cause=producer.name, pod_uid=pod_uid), producer.machine
+        )
+        return triggers
+
+    async def _add_histories(self, file: TraceFile) -> None:
+        """The snapshots go first, since a relay is read by one at a time."""
+        if not self._histories:
+            return
+        await self._snapshots.wait_until_written()
+        if not self._hands_over:
+            frozen = self._histories.freeze()
+            await self._histories.write(frozen, None, file)
+
+    async def _hand_over(self, session: Session) -> None:
+        """Leave the nodes' histories to the next host, if there will be one.
+
+        No trace of this host will have them, so no snapshot can wait for its delay.
+        """
+        if self._histories and self._triggers and self._job.recorder:
+            self._triggers.hurry()
+            await self._snapshots.wait_until_written()
+            if session.state is State.RECORDING and not self.stopping.is_set():
+                self._triggers.hurry()
+                self._histories.hand_over()
+                self._hands_over = True
+
     async def _write_until_ended(self, session: Session, file: TraceFile) -> None:
-        writing = asyncio.create_task(file.write_session())
+        writing = asyncio.create_task(file.write_session(self._add_histories))
         written = asyncio.Event()
         writing.add_done_callback(lambda _: written.set())
         await session.wait_for_duration_start()
@@ -258,6 +308,8 @@ class Recording:
         self._enter(Phase.RECORDING, "Recording", f"recording {length}")
         # The waits are bounded by the duration, the stop's timeouts, and `disk_full_timeout`.
         await waiting.any_of(session.ended, self.stopping, self._terminating, timeout=None)
+        if self._terminating.is_set():
+            await self._hand_over(session)
         session.stop(End.TERMINATED if self._terminating.is_set() else End.STOPPED)
         await waiting.any_of(session.ended, self._terminating, timeout=None)
         session.hurry()

@@ -66,7 +66,7 @@ class Reports:
             problems += gaps.problems(so_far, status.now())
             if not session.ended.is_set():
                 problems += self._snapshots.problems
-        pods = job.pods
+        pods = job.pods and {at: it for at, it in job.pods.items() if at not in session.left_out}
         report = Report(
             session=job.session,
             start_time=start,

@@ -1,23 +1,30 @@
 """Snapshots of a ring: each is written to a directory of its own, and uploaded from there."""
 
 import asyncio
+import contextlib
 import os
 import shutil
 import time
+from collections import deque
 from collections.abc import Awaitable, Callable
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
-from fleettrace.api.status import Analysis, Artifact, Problem, TriggerStatus
+from fleettrace.api.status import MAX_PROBLEMS, Analysis, Artifact, Problem
 from fleettrace.report import SNAPSHOT, Checkpoint, Report
 from fleettrace_common.plan.job import WAITING_SNAPSHOTS, Job, RecorderPlan
 from fleettrace_common.runtime import waiting
 from fleettrace_common.stores.folders import TRACE, Folder, StoreError
-from fleettrace_common.traces.messages import TracePacket
+from fleettrace_host.history.histories import Histories
 from fleettrace_host.machines import trace_clock
 from fleettrace_host.output.trace_file import TraceFile
 from fleettrace_host.output.trace_reader import TraceReader
 from fleettrace_host.recorder import checkpoints, uploads
+from fleettrace_host.recorder.earlier_snapshots import EarlierSnapshots
 from fleettrace_host.recorder.summaries import Summaries
+from fleettrace_host.recorder.surroundings import Choice
+from fleettrace_host.recorder.triggers import Fired
 from fleettrace_host.service import flush
 from fleettrace_host.service.service import Service
 from fleettrace_host.service.session import Session
@@ -25,12 +32,23 @@ from fleettrace_host.service.session import Session
 _FOLDER = "snapshots"
 
 
+class Ring(NamedTuple):
+    """What a snapshot is taken of."""
+
+    service: Service
+    session: Session
+    report_of: Callable[[Session], Report]
+    complete: Callable[[Session], Awaitable[None]] | None = None
+    """It can add late data to a copy, before that is written."""
+    histories: Histories | None = None
+
+
 class Snapshots:
     def __init__(self, directory: Path, folder: Folder, summaries: Summaries, job: Job) -> None:
         """Resume uploading the snapshots that an earlier process has left in `directory`."""
         plan = job.recorder or RecorderPlan()
-        self.problems = list(plan.problems)
-        self._earlier = plan.snapshots
+        self.problems = deque(plan.problems, maxlen=MAX_PROBLEMS)
+        self.earlier = EarlierSnapshots(plan.snapshots, job.store, directory / "earlier", summaries)
         """The snapshots of the hosts that this one has taken over from."""
         self._first_number = 1 + plan.so_far.unlisted_snapshots + len(plan.snapshots)
         self.retry_reason = ""
@@ -43,32 +61,27 @@ class Snapshots:
         self._unwritten = 0
         self._taken: list[Checkpoint] = []
         self._tasks: set[asyncio.Task[None]] = set()
+        self._taking: set[asyncio.Task[None]] = set()
         for left in sorted(self._directory.glob("*"), key=lambda it: int(it.name.split("-")[0])):
             if checkpoint := checkpoints.read(left):
                 self._upload(left, checkpoint)
 
     @property
     def artifacts(self) -> list[Artifact]:
-        return [*self._earlier, *(it.report.artifacts[0] for it in self._taken if it.stored)]
+        own = (it.report.artifacts[0] for it in self._taken if it.stored)
+        return [*self.earlier.artifacts, *own]
 
     @property
     def analysis(self) -> Analysis | None:
         """The analysis of the newest snapshot that is stored."""
         stored = [it for it in self._taken if it.stored]
         if stored and (newest := stored[-1].analysis):
-            return newest.model_copy(update={"snapshot": len(self._earlier) + len(stored)})
-        return None
+            return newest.model_copy(update={"snapshot": len(self.artifacts)})
+        return None if stored else self.earlier.analysis
 
-    def take(
-        self,
-        service: Service,
-        session: Session,
-        trigger: TriggerStatus,
-        packet: TracePacket,
-        report_of: Callable[[Session], Report],
-        complete: Callable[[Session], Awaitable[None]] | None,
-    ) -> None:
-        """Take a snapshot. `complete` can add late data to it before it is written."""
+    def take(self, ring: Ring, fired: Fired, choose: Callable[[], Awaitable[Choice]]) -> None:
+        """`choose` says which nodes' histories it is to have."""
+        service, session, histories = ring.service, ring.session, ring.histories
 
         async def copy_ring() -> Session:
             async with self._copying:
@@ -76,30 +89,43 @@ class Snapshots:
                 silent = await session.flush(flags=flush.CLONING)
                 await session.measure_clocks()
                 # The trigger's packet is added again if an earlier snapshot has taken it.
-                cause = None if session.metadata.has_packet(packet) else packet
-                copy = service.clone(session, os.geteuid(), began, cause, fair=bool(complete))
+                cause = None if session.metadata.has_packet(fired.packet) else fired.packet
+                copy = service.clone(session, os.geteuid(), began, cause, fair=bool(ring.complete))
                 copy.mark_unresponsive(silent)
                 return copy
+
+        async def write(cleanup: contextlib.ExitStack) -> None:
+            copy, add, choice = await copy_ring(), None, Choice()
+            cleanup.callback(service.free, copy)
+            completing = ring.complete(copy) if ring.complete else asyncio.sleep(0)
+            if histories:
+                cleanup.callback((frozen := histories.freeze()).release)
+                choice, _ = await asyncio.gather(choose(), completing)
+                add = partial(histories.write, frozen, choice.nodes)
+            else:
+                await completing
+            async with self._writing:
+                await self._write(ring, copy, fired, add, choice.note)
 
         async def take() -> None:
             async with self._room:
                 if self._unstored + self._unwritten >= WAITING_SNAPSHOTS:
-                    self._skip(trigger, f"{WAITING_SNAPSHOTS} others still wait for the store")
+                    self._skip(fired, f"{WAITING_SNAPSHOTS} others still wait for the store")
                     return
                 self._unwritten += 1
-                copy = None
                 try:
-                    copy = await copy_ring()
-                    if complete:
-                        await complete(copy)
-                    async with self._writing:
-                        await self._write(TraceReader(service, copy), trigger, report_of)
+                    with contextlib.ExitStack() as cleanup:
+                        await write(cleanup)
                 finally:
                     self._unwritten -= 1
-                    if copy:
-                        service.free(copy)
 
-        waiting.spawn(take(), among=self._tasks)
+        self._taking.add(task := waiting.spawn(take(), among=self._tasks))
+        task.add_done_callback(self._taking.discard)
+
+    async def wait_until_written(self) -> None:
+        """Each step of the writing has a timeout of its own."""
+        while self._taking:
+            await asyncio.wait(self._taking)
 
     async def finish(self, deadline: float, on_retry: Callable[[str], None]) -> None:
         """Wait for all snapshots. Raises StoreError if one is not stored by the deadline."""
@@ -115,23 +141,33 @@ class Snapshots:
         return sum(not it.stored for it in self._taken)
 
     async def _write(
-        self, reader: TraceReader, trigger: TriggerStatus, report_of: Callable[[Session], Report]
+        self,
+        ring: Ring,
+        copy: Session,
+        fired: Fired,
+        add: Callable[[TraceFile], Awaitable[None]] | None,
+        note: str,
     ) -> None:
-        directory = self._directory / f"{self._first_number + len(self._taken):02}-{trigger.name}"
+        number = self._first_number + len(self._taken)
+        directory = self._directory / f"{number:02}-{fired.trigger.name}"
         self._summaries.make_room(WAITING_SNAPSHOTS - self._unstored - 1)
         try:
             directory.mkdir(parents=True, exist_ok=True)
-            file = TraceFile(reader, (directory / TRACE).open("wb", buffering=0))
-            await file.write_session()
+            output = (directory / TRACE).open("wb", buffering=0)
+            file = TraceFile(TraceReader(ring.service, copy), output)
+            await file.write_session(add)
             failure = file.error
         except OSError as error:
             failure = f"cannot write its file: {error.strerror}"
         if failure:
             shutil.rmtree(directory, ignore_errors=True)
-            self._skip(trigger, failure)
+            self._skip(fired, failure)
             return
-        report = report_of(reader.session)
-        report.end_reason, report.triggers = SNAPSHOT, [trigger]
+        report = ring.report_of(copy)
+        report.end_reason, report.triggers = SNAPSHOT, [fired.trigger]
+        report.notes += filter(None, [note])
+        for old in self._taken[: -2 * WAITING_SNAPSHOTS]:
+            old.report.nodes, old.report.selected_pods = [], None  # Only its artifact is needed.
         self._upload(directory, Checkpoint(report=report, size=file.size, final=True))
 
     def _upload(self, directory: Path, checkpoint: Checkpoint) -> None:
@@ -152,6 +188,7 @@ class Snapshots:
     def _set_retry_reason(self, cause: str) -> None:
         self.retry_reason = cause
 
-    def _skip(self, trigger: TriggerStatus, why: str) -> None:
-        message = f"there is no snapshot for {trigger.name}: {why}"
+    def _skip(self, fired: Fired, why: str) -> None:
+        fired.give_back()
+        message = f"there is no snapshot for {fired.trigger.name}: {why}"
         self.problems.append(Problem(reason="SnapshotSkipped", message=message))

@@ -53,9 +53,13 @@ class Summaries:
         self._entries: list[_Entry] = []
         """The traces that wait for their analysis or are being analysed, oldest first."""
         self._running: _Entry | None = None
-        self._idle = asyncio.Event()
-        self._idle.set()
+        self.idle = asyncio.Event()
+        self.idle.set()
         self._spare: subprocess.Popen[bytes] | None = None
+
+    @property
+    def is_on(self) -> bool:
+        return bool(self._timeout)
 
     def prepare(self) -> None:
         """Start the next analysis's process now, so that it loads while the trace is uploaded.
@@ -95,7 +99,7 @@ class Summaries:
 
     async def finish(self) -> None:
         """Wait for the analyses that are left, unless the host is told to terminate."""
-        await waiting.any_of(self._idle, self._terminating, timeout=self._timeout)
+        await waiting.any_of(self.idle, self._terminating, timeout=self._timeout)
         self.close(_TERMINATING if self._terminating.is_set() else self._too_slow)
 
     def close(self, why: str = "the host has ended") -> None:
@@ -116,7 +120,7 @@ class Summaries:
     def _start_next(self) -> None:
         """The newest trace goes first, because the session's status shows its findings."""
         if self._entries and not self._running:
-            self._idle.clear()
+            self.idle.clear()
             entry = self._running = self._entries[-1]
             entry.task = waiting.spawn(self._run(entry))
 
@@ -162,7 +166,7 @@ class Summaries:
         if entry is self._running:
             self._running = None
         if not self._entries:
-            self._idle.set()
+            self.idle.set()
 
 
 def _start() -> "subprocess.Popen[bytes]":

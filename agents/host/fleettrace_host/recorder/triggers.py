@@ -7,6 +7,7 @@ import math
 import time
 from collections import OrderedDict
 from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 from fleettrace.api import scalars, status
 from fleettrace.api.spec import Trigger
@@ -15,11 +16,27 @@ from fleettrace_common.control.firings import Firing
 from fleettrace_common.plan.job import RecorderPlan
 from fleettrace_common.traces.messages import TracePacket
 from fleettrace_host.machines import trace_clock
-from fleettrace_host.service.producer import Producer
+from fleettrace_host.recorder.budgets import Budget
 from fleettrace_host.service.session import End, Session, State
 
 _MAX_SEEN = 4096
 _LONGEST_CAUSE = 200
+
+
+class Fired(NamedTuple):
+    """A firing that asks for a snapshot."""
+
+    trigger: TriggerStatus
+    packet: TracePacket
+    give_back: Callable[[], None]
+    """Call it if there is no snapshot."""
+
+
+class _Recent(OrderedDict[tuple[str, str], None]):
+    def add(self, key: tuple[str, str]) -> None:
+        self[key] = None
+        if len(self) > _MAX_SEEN:
+            self.popitem(last=False)
 
 
 class RecordingTriggers:
@@ -27,11 +44,15 @@ class RecordingTriggers:
         self,
         triggers: Iterable[Trigger],
         session: Session,
-        snapshot: Callable[[TriggerStatus, TracePacket], None],
+        snapshot: Callable[[Fired], None],
         pass_on: Callable[[Firing], None] | None = None,
         recorder: RecorderPlan | None = None,
+        filling_time: float = 0,
     ) -> None:
-        """`pass_on` is told of each firing that the session's other hosts must repeat."""
+        """`pass_on` is told of each firing that the session's other hosts must repeat.
+
+        An alert's snapshot waits until the ring has had `filling_time` seconds.
+        """
         self.requests = 0
         self._pass_on = pass_on
         self._triggers = {it.name: it for it in triggers}
@@ -39,8 +60,12 @@ class RecordingTriggers:
         self._snapshot = snapshot
         self._statuses: dict[str, TriggerStatus] = {}
         self._cooldown_ends: dict[str, float] = {}
-        self._seen: OrderedDict[tuple[str, str], None] = OrderedDict()
+        self._seen = _Recent()
+        self._covered = _Recent()
+        """The ids of the firings that have their snapshot, each with that snapshot's delay."""
+        self._delayed: list[Fired] = []
         self._recorder = recorder
+        self._filled = time.monotonic() + filling_time
 
     def continue_from(self, earlier: Iterable[TriggerStatus]) -> None:
         """Take over the counts and the cooldowns of the session's earlier hosts."""
@@ -54,19 +79,18 @@ class RecordingTriggers:
 
     @property
     def statuses(self) -> list[TriggerStatus]:
+        for name in self._statuses:
+            self._budget(name).update(status.now())
         return [it.model_copy() for it in self._statuses.values()]
 
     @property
     def is_active(self) -> bool:
         return self._session.state is State.RECORDING
 
-    def from_app(self, name: str, producer: Producer) -> None:
-        if (trigger := self._triggers.get(name)) and trigger.type == "App":
-            cause = f"{producer.name} on {producer.machine.name}"
-            self._consider(Firing(name=name, id="", cause=cause))
-
-    def from_span(self, name: str, cause: str) -> None:
-        self._consider(Firing(name=name, id="", cause=cause))
+    def from_source(self, kind: str, firing: Firing) -> None:
+        """Take a firing from what the session records. It counts for a trigger of this type."""
+        if (trigger := self._triggers.get(firing.name)) and trigger.type == kind:
+            self._consider(firing)
 
     def from_operator(self, firing: Firing) -> None:
         if self._is_new(firing) and firing.name in self._triggers:
@@ -79,69 +103,75 @@ class RecordingTriggers:
             (trigger := self._triggers.get(firing.name))
             and self.is_active
             and self._status(trigger.name).fired < firing.count
-            and (self._is_daily or firing.count <= trigger.max_count)
         ):
             self._fire(trigger, firing, firing.count)
+
+    def hurry(self) -> None:
+        """Take the snapshots that wait for their delay now."""
+        while self._delayed:
+            self._snapshot(self._delayed.pop(0))
 
     def _is_new(self, firing: Firing) -> bool:
         self.requests = max(self.requests, firing.requests)
         if self._recorder and firing.requests and firing.name in self._triggers:
             self._status(firing.name).last_request = self.requests
-        if (key := (firing.name, firing.id)) in self._seen:
-            return False
-        self._seen[key] = None
-        if len(self._seen) > _MAX_SEEN:
-            self._seen.popitem(last=False)
-        return True
+        is_new = (firing.name, firing.id) not in self._seen
+        self._seen.add((firing.name, firing.id))
+        return is_new
 
     def _status(self, name: str) -> TriggerStatus:
         return self._statuses.setdefault(name, TriggerStatus(name=name))
 
-    @property
-    def _is_daily(self) -> bool:
-        return self._recorder is not None and self._recorder.endless
-
-    def _used(self, state: TriggerStatus) -> int:
-        """How many firings count against maxCount."""
-        if not self._is_daily:
-            return state.fired
-        is_today = state.last_time and state.last_time.date() == status.now().date()
-        return (state.fired_that_day or 0) if is_today else 0
+    def _budget(self, name: str) -> Budget:
+        is_daily = self._recorder is not None and self._recorder.endless
+        return Budget(self._triggers[name], self._status(name), is_daily=is_daily)
 
     def _consider(self, firing: Firing) -> None:
-        name = firing.name
-        trigger, state = self._triggers[name], self._status(name)
-        if (
-            not self.is_active
-            or self._used(state) >= trigger.max_count
-            or time.monotonic() < self._cooldown_ends.get(name, -math.inf)
-        ):
-            state.ignored += 1
-            if self._pass_on and firing.requests:
-                self._pass_on(firing)  # Or the next host would be asked when this one has ended.
+        name, trigger = firing.name, self._triggers[firing.name]
+        if trigger.action == "Snapshot" and (firing.id, trigger.delay) in self._covered:
             return
-        self._fire(trigger, firing, state.fired + 1)
-        if self._pass_on:
-            self._pass_on(firing.model_copy(update={"count": state.fired}))
+        state = self._status(name)
+        if time.monotonic() < self._cooldown_ends.get(name, -math.inf):
+            self._cover(trigger, firing)
+        elif self.is_active and self._budget(name).allows(firing.subject, status.now()):
+            self._fire(trigger, firing, state.fired + 1)
+            if self._pass_on:
+                self._pass_on(firing.model_copy(update={"count": state.fired}))
+            return
+        state.ignored += 1
+        if self._pass_on and firing.requests:
+            self._pass_on(firing)  # Or the next host would be asked when this one has ended.
+
+    def _cover(self, trigger: Trigger, firing: Firing) -> None:
+        """One incident can match several triggers, as an OOM kill is a crash too."""
+        if firing.id and trigger.action == "Snapshot":
+            self._covered.add((firing.id, trigger.delay))
 
     def _fire(self, trigger: Trigger, firing: Firing, count: int) -> None:
         session, name, state = self._session, trigger.name, self._status(trigger.name)
         self._cooldown_ends[name] = time.monotonic() + scalars.seconds(trigger.cooldown)
-        if self._is_daily:
-            state.fired_that_day = self._used(state) + count - state.fired
+        self._cover(trigger, firing)
+        budget = self._budget(name)
+        budget.spend(count - state.fired, firing.subject, status.now())
         state.fired = count
         state.last_time, state.last_cause = status.now(), firing.cause[:_LONGEST_CAUSE]
-        state.last_alert = firing.alert
-        delay_ms = round(scalars.seconds(trigger.delay) * 1000)
+        state.last_alert, state.last_pod, state.last_node = firing.alert, firing.pod, firing.node
+        delay = scalars.seconds(trigger.delay)
+        if trigger.alert:
+            delay = max(delay, self._filled - time.monotonic())
         told = {"trigger_name": name, "producer_name": state.last_cause}
-        packet, fired = TracePacket(timestamp=trace_clock.now(), trigger=told), state.model_copy()
+        packet = TracePacket(timestamp=trace_clock.now(), trigger=told)
         session.metadata.add_packet(packet)
+        fired = Fired(state.model_copy(), packet, budget.give_back)
 
         def act() -> None:
             if trigger.action == "Stop":
                 session.stop(End.TRIGGERED)
-            else:
-                self._snapshot(fired, packet)
+            elif fired in self._delayed:
+                self._delayed.remove(fired)
+                self._snapshot(fired)
 
-        if not session.after(delay_ms, act):
+        if trigger.action == "Snapshot":
+            self._delayed.append(fired)
+        if not session.after(round(delay * 1000), act):
             act()

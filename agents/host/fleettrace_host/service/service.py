@@ -37,9 +37,10 @@ class Service:
         self.producers: dict[int, Producer] = {}
         self.sessions: dict[int, Session] = {}
         armed = triggers.Triggers()
-        self.on_trigger: Callable[[str, Producer], None] = lambda name, producer: armed.activate(
-            name, producer, self.sessions.values()
+        self.on_trigger: Callable[[str, Producer, str], None] = lambda name, producer, pod_uid: (
+            armed.activate(name, producer, self.sessions.values())
         )
+        self.on_firing: Callable[[wire.Commit.Firing, Machine], None] = lambda firing, machine: None
         self.is_invited: Callable[[Machine], bool] = lambda machine: True
         """Whether a trace lists a connected machine that none of its data sources match."""
         self.producer_ids = itertools.count(1)

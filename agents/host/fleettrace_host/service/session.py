@@ -3,8 +3,7 @@
 import asyncio
 import enum
 import time
-from collections.abc import Awaitable, Callable, Coroutine, Iterable, Iterator, Mapping
-from functools import partial
+from collections.abc import Awaitable, Callable, Coroutine, Iterable, Iterator, Mapping, Set
 from typing import Any, Final, Protocol
 
 from fleettrace_common.runtime import waiting
@@ -94,6 +93,7 @@ class Session:
         self._end_reason: End | None = None
         self._started_realtime_ns = 0
         self._stats_by_machine: dict[Machine, MachineStats] = {}
+        self._left_out: set[str] = set()
         self._metadata = Metadata.for_config(config)
         self._triggered = False
         self._is_clone = False
@@ -128,6 +128,10 @@ class Session:
     @property
     def stats_by_machine(self) -> Mapping[Machine, MachineStats]:
         return self._stats_by_machine
+
+    @property
+    def left_out(self) -> Set[str]:
+        return self._left_out
 
     @property
     def metadata(self) -> Metadata:
@@ -170,6 +174,12 @@ class Session:
                 machine_stats.add_measurement(machine.sync)
         return self._stats_by_machine[machine]
 
+    def leave_out(self, machines: Iterable[Machine]) -> None:
+        """Take machines out of a session that has ended, and holds none of their data."""
+        for machine in machines:
+            del self._stats_by_machine[machine]
+            self._left_out.add(machine.name)
+
     def set_observer(self, observer: SessionObserver | None) -> None:
         self._observer = observer
 
@@ -194,6 +204,7 @@ class Session:
         self.abort()
         self._is_clone = True
         self._start_timeout = source._start_timeout
+        self.sources.new_sequence_id = source.sources.new_sequence_id
         self._metadata = source._metadata.clone(began, trigger)
         cloned_stats = {it: it.copy() for it in source._stats_by_machine.values()}
         self._stats_by_machine = {it.machine: it for it in cloned_stats.values()}
@@ -241,18 +252,21 @@ class Session:
         config = self.config
         snapshot_ms = config.builtin_data_sources.snapshot_interval_ms or _DEFAULT_SNAPSHOT_MS
         self._run(waiting.every(_EXPIRY_PERIOD, self.sources.expire_overdue))
-        self._run(waiting.every(_period(snapshot_ms), self._metadata.snapshot_clocks))
+        self.every(snapshot_ms, self._metadata.snapshot_clocks)
         if clear_ms := config.incremental_state_config.clear_period_ms:
-            clear = partial(clear_incremental_state, self.sources.instances)
-            self._run(waiting.every(_period(clear_ms), clear))
+            self.every(clear_ms, lambda: clear_incremental_state(self._streaming()))
         if flush_ms := configs.flush_period_ms(config):
-            self._run(waiting.every(_period(flush_ms), self._flush_periodically))
+            self.every(flush_ms, self._flush_periodically)
         if config.duration_ms:
             self._run(self._stop_after_duration())
         self.after(
             _SLOW_START_MS,
             lambda: self._metadata.note_slow_sources("slow_starting_data_sources", self._starting),
         )
+
+    def every(self, period_ms: int, action: Callable[[], object]) -> None:
+        """Call `action` regularly, until the session stops."""
+        self._run(waiting.every(max(period_ms, _SHORTEST_PERIOD_MS) / 1000, action))
 
     def after(self, delay_ms: int, action: Callable[[], None]) -> bool:
         """Call `action` after a delay, unless the session stops first.
@@ -356,11 +370,15 @@ class Session:
             if self._observer:
                 self._observer.all_started()
 
+    def _streaming(self) -> Iterator[Instance]:
+        """A relay that keeps a history does the regular work for its sources itself."""
+        return (it for it in self.sources.instances if not it.producer.machine.keeps)
+
     def _flush_periodically(self) -> None:
         """Flush the producers, except slow or cut-off ones, which would delay the rest."""
         free = [
             it
-            for it in self.sources.instances
+            for it in self._streaming()
             if not (it.producer.is_flushing or it.producer.channel.silence)
         ]
         if len(self._tasks) < _MAX_TASKS:
@@ -384,7 +402,3 @@ class Session:
     def _remaining_ms(self) -> int:
         left = round((self._deadline - time.monotonic()) * 1000)
         return self.config.duration_ms and min(max(left, 1), (1 << 32) - 1)
-
-
-def _period(milliseconds: int) -> float:
-    return max(milliseconds, _SHORTEST_PERIOD_MS) / 1000

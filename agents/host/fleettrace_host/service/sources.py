@@ -45,7 +45,7 @@ class Sources:
         self._dispatch = Dispatch(config)
         self._instances: dict[int, Instance] = {}
         self._producers: set[Producer] = set()
-        self._sequence_ids = itertools.count(SERVICE_SEQUENCE_ID + 1)
+        self.new_sequence_id: Callable[[], int] = itertools.count(SERVICE_SEQUENCE_ID + 1).__next__
         self._adjust: Callable[[Machine, DataSourceConfig], None] = lambda machine, config: None
 
     @property
@@ -120,12 +120,11 @@ class Sources:
         self._producers.add(producer)
         machine_stats = self._stats_of(producer.machine)
         if buffer.id not in producer.intakes:
-            new_id = self._sequence_ids.__next__
             producer.intakes[buffer.id] = Intake(
                 buffer,
                 machine_stats,
                 producer.peer,
-                new_id,
+                self.new_sequence_id,
                 partial(self._clear_interned_state, producer),
             )
         settings = next(

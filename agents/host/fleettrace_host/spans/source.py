@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from fleettrace.api import scalars
 from fleettrace.report import Report
+from fleettrace_common.control.firings import Firing
 from fleettrace_common.plan.job import Job
 from fleettrace_common.runtime import waiting
 from fleettrace_common.wire.spans_pb2 import SpanBatch
@@ -28,10 +29,10 @@ class SpanSource:
         self._session: Session | None = None
         self._writer: SpanWriter | None = None
         self._snapshots: list[SpanWriter] = []
-        self._on_trigger: Callable[[str, str], None] = lambda name, cause: None
+        self._on_trigger: Callable[[Firing], None] = lambda firing: None
 
-    def start(self, session: Session, on_trigger: Callable[[str, str], None]) -> None:
-        """Record into a session that has started. `on_trigger` gets a trigger's name and cause."""
+    def start(self, session: Session, on_trigger: Callable[[Firing], None]) -> None:
+        """Record into a session that has started."""
         self._session, self._on_trigger = session, on_trigger
         self._writer = SpanWriter(session, self._host, self._job.span_attributes)
         self.receivers.start()
@@ -85,10 +86,18 @@ class SpanSource:
                 names.append(trigger.name)
                 conditions.append((int(longest), span.failed, (span.name or "").encode()))
         for index, match in writer.write(group, conditions).items():
-            self._on_trigger(names[index], _cause(match, group.place))
+            self._on_trigger(_firing(names[index], match, group.place))
 
 
-def _cause(match: Match, place: SpanBatch.Place) -> str:
+def _firing(trigger: str, match: Match, place: SpanBatch.Place) -> Firing:
     length, failed, name, trace_id = match
     ending = f"{'failed after' if failed else 'took'} {length / 1e9:.3f}s"
-    return f"request {trace_id.hex()} {ending}: {name.decode(errors='replace')} in {place.service}"
+    operation = f"{name.decode(errors='replace')} in {place.service}"
+    return Firing(
+        name=trigger,
+        id="",
+        cause=f"request {trace_id.hex()} {ending}: {operation}",
+        pod=f"{place.namespace}/{place.pod}" if place.pod else None,
+        node=place.node or None,
+        subject=operation,
+    )

@@ -8,4 +8,6 @@ _files.py     Finds the sends among the system calls, on a kernel before Linux 6
 _turns.py     Pairs the events of each connection into calls.
 listeners.py  Reads from /proc which ports listen, and whether their queues overflow.
 slices.py     Writes the slowest calls as slices too, for the Perfetto UI.
+slow_calls.py Tells the slow calls that should fire a trigger from long polls.
+firings.py    Fires those triggers.
 """

@@ -55,6 +55,7 @@ _SLOW = cython.declare(cython.longlong, 20_000_000)
 _LONG_UNANSWERED = cython.declare(cython.longlong, 250_000_000)
 _ONE_LOOKUP = cython.declare(cython.longlong, 500_000)
 _MOST_SLOW = 100
+_MOST_ANSWERS = 1000
 _BATCH_SIZE = cython.declare(cython.Py_ssize_t, 24 << 10)
 
 _Connection = cython.struct(
@@ -75,6 +76,12 @@ _Connection = cython.struct(
     phase=cython.uchar,
     pauses=cython.uchar,
     is_listed=cython.uchar,
+    streak=cython.uchar,
+    last_slow=cython.longlong,
+)
+# The quick answers that one address has had from one port.
+_Client = cython.struct(
+    key=cython.ulonglong, quick=cython.longlong, first=cython.longlong, last=cython.longlong
 )
 # The oldest data of a socket that has not been read. Old kernels name only its cookie on arrival.
 _Unread = cython.struct(cookie=cython.ulonglong, since=cython.longlong)
@@ -90,6 +97,10 @@ class Turns:
     """For each address at which calls were served, one thread that did. The caller clears it."""
     slow = cython.declare(list, visibility="readonly")
     """The length, end, kind, tid, address and port of slow calls. The caller clears it."""
+    slow_answers = cython.declare(list, visibility="readonly")
+    """The fields of a `slow_calls.Answer` for each. The caller clears it."""
+    _slow_answer: cython.longlong
+    _clients = cython.declare(_Client[4096])
     _is_server: Any
     _files: Files
     _connections: cython.pointer[_Connection]
@@ -107,11 +118,15 @@ class Turns:
     _address_count: cython.int
     _addresses = cython.declare(_Address[256])
 
-    def __init__(self, is_server: Callable[[int, int, int], bool], files: Files = None) -> None:
+    def __init__(
+        self, is_server: Callable[[int, int, int], bool], files: Files = None, slow_answer: int = 0
+    ) -> None:
         """For a connection from before, `is_server` gets a tid, the local port and the other.
 
-        `files` is needed if the events have system calls in place of sends.
+        `files` is needed if the events have system calls in place of sends. An answer is listed
+        if it begins `slow_answer` or more after its request, unless that is 0.
         """
+        self._slow_answer, self.slow_answers = slow_answer, []
         self._files = files
         self._is_server, self.servers, self.slow = is_server, {}, []
         self._rows, self._out, self._batch = Sink(), Sink(), 1
@@ -147,6 +162,21 @@ class Turns:
                 self._files.forget()
         self._end_batch()
         return self._batches
+
+    def open_calls(self, address: bytes, port: cython.int, client: bytes) -> list[int]:
+        """Return when this client's calls to this port began, if they still have no answer."""
+        starts = []
+        index: cython.int
+        for index in range(_SLOTS):
+            it: cython.pointer[_Connection] = self._connections + index
+            if (
+                it.phase == _ASKING
+                and it.ends.local_port == port
+                and it.seen >= self._valid_from
+                and (it.ends.local[:16], it.ends.remote[:16]) == (address, client)
+            ):
+                starts.append(it.last_arrival)
+        return starts
 
     @cython.cfunc
     def _follow(self, event: cython.pointer[Event]) -> cython.int:
@@ -215,7 +245,33 @@ class Turns:
     def _send(self, it: cython.pointer[_Connection], event: cython.pointer[Event]) -> cython.int:
         if self._turn(it, it.has_kind and it.kind == _SERVED, event.time - it.last_send):
             it.first_send = event.time
+            if self._slow_answer and it.phase == _ANSWERING:
+                self._time_answer(it, event)
         it.last_send, it.sender = event.time, event.tid
+        return 0
+
+    @cython.cfunc
+    def _time_answer(
+        self, it: cython.pointer[_Connection], event: cython.pointer[Event]
+    ) -> cython.int:
+        key: cython.ulonglong = it.ends.local_port
+        index: cython.int
+        for index in range(16):
+            key = (key * 257 + it.ends.local[index]) * 257 + it.ends.remote[index]
+        slot: cython.int = key * cython.cast(cython.ulonglong, 0x9E3779B97F4A7C15) >> 52
+        client: cython.pointer[_Client] = cython.address(self._clients[slot])
+        if client.key != key:
+            client[0] = _Client(key, 0, event.time, 0)
+        if event.time - it.last_arrival < self._slow_answer:
+            it.streak += it.streak < 255
+            client.quick, client.last = client.quick + 1, event.time
+            return 0
+        if len(self.slow_answers) < _MOST_ANSWERS:
+            call = it.last_arrival, event.time, event.tid
+            ends = it.ends.local[:16], it.ends.local_port, it.ends.remote[:16]
+            quick = client.quick, client.first, client.last
+            self.slow_answers.append((*call, *ends, it.streak, it.last_slow, *quick))
+        it.streak, it.last_slow = 0, event.time - it.last_arrival
         return 0
 
     @cython.cfunc

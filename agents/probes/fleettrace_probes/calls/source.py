@@ -4,12 +4,14 @@ import asyncio
 import os
 import time
 from collections import Counter, deque
+from pathlib import Path
 from typing import ClassVar
 
 from fleettrace.producer import DataSource, SourceError, TraceWriter
+from fleettrace_common.sources import calls
 from fleettrace_common.sources.probe_options import CALLS
 from fleettrace_common.timing import clocks
-from fleettrace_common.traces.messages import TracePacket, TrackEvent
+from fleettrace_common.traces.messages import DataSourceConfig, TracePacket, TrackEvent
 from fleettrace_common.wire.calls_pb2 import CallBatch, CallEvent
 from fleettrace_common.wire.producer_pb2 import Commit
 from fleettrace_probes import processes, sampling
@@ -17,6 +19,7 @@ from fleettrace_probes.calls import slices
 from fleettrace_probes.calls._files import Files
 from fleettrace_probes.calls._turns import Turns
 from fleettrace_probes.calls.budget import PERIOD, Budget
+from fleettrace_probes.calls.firings import Firings
 from fleettrace_probes.calls.listeners import Listeners
 from fleettrace_probes.calls.setup import Setup
 from fleettrace_probes.ftrace import tracefs
@@ -32,11 +35,13 @@ _EVENT = TrackEvent(categories=[CALLS]).SerializeToString()
 
 class CallsSource(DataSource):
     name = CALLS
+    host_root: ClassVar[Path] = Path("/")
     _running: ClassVar[set["CallsSource"]] = set()
     _budget = Budget()
 
     def __init__(self, config: bytes, writer: TraceWriter) -> None:
         super().__init__(config, writer)
+        self._firings: Firings | None = None
         self._setup: Setup | None = None
         self._listeners = Listeners()
         self._turns: Turns
@@ -51,6 +56,11 @@ class CallsSource(DataSource):
     async def start(self) -> None:
         if len(self._running) >= MAX_SESSIONS:
             raise SourceError(f"{MAX_SESSIONS} sessions record this node's calls already")
+        try:
+            options = calls.Options.read(DataSourceConfig.FromString(self.config).legacy_config)
+        except ValueError as error:
+            raise SourceError(str(error)) from None
+        self._firings = Firings(options, self.host_root) if options.triggers else None
         self._running.add(self)
         with tracefs.explained():
             setup = self._setup = await asyncio.to_thread(Setup)
@@ -64,7 +74,11 @@ class CallsSource(DataSource):
             for it in setup.missing:
                 self.note(f"{it.shows} are not seen, because the kernel has no event {it.name}")
             files = None if setup.has_sends else Files(processes.pid_of)
-            self._turns = Turns(self._listeners.is_server, files)
+            self._turns = Turns(
+                self._listeners.is_server,
+                files,
+                min((it.length for it in options.triggers), default=0),
+            )
             if setup.local_ids:
                 setup.local_ids.bind()
             await self._switch(setup, on=True)
@@ -100,6 +114,8 @@ class CallsSource(DataSource):
                 await self._drain(setup, is_last=True)
             await asyncio.to_thread(setup.switch, on=on)
             self._recorded_until, self._is_busy = clocks.now() * on, True
+            if self._firings:
+                self._firings.restart(self._recorded_until)
 
     async def _drain(self, setup: Setup, *, is_last: bool) -> None:
         now, dropped = clocks.now(), setup.events.dropped
@@ -122,6 +138,11 @@ class CallsSource(DataSource):
         self._packets.extend(slices.packets(self._turns.slow))
         self._turns.slow.clear()
         self._report_losses(setup, has_gap)
+        if self._firings:
+            if has_gap or is_last:
+                self._firings.restart(now)
+            for firing in self._firings.take(self._turns, now):
+                self.writer.fire(firing)
         while self._packets:
             await self.writer.send(self._packets[0])
             self._packets.popleft()

@@ -26,7 +26,7 @@ def add_flags(flags: argparse.ArgumentParser) -> None:
     presets = (
         "which data to record: system, processes, scheduling, network, disk, apps, requests, "
         "profile or calls (default: system,processes, and if the chart allows it scheduling and, "
-        "except in a ring, calls)"
+        "except in a ring without --keep, calls)"
     )
     add("-p", "--preset", metavar="NAME,...", action="append", default=[], help=presets)
     add(
@@ -38,7 +38,8 @@ def add_flags(flags: argparse.ArgumentParser) -> None:
     add(
         "-d",
         "--duration",
-        help="how long to record, such as 10s or 1m30s (default: 30s; with --ring or --trigger, "
+        help="how long to record, such as 10s or 1m30s (default: 30s; with --ring, --keep or "
+        "--trigger, "
         "as long as the chart allows)",
     )
     add(
@@ -52,11 +53,23 @@ def add_flags(flags: argparse.ArgumentParser) -> None:
         action="store_true",
         help="keep only the newest data, which the `snapshot` command stores on request",
     )
+    history = (
+        "let each node hold this much history, such as 5m, and send it only for a snapshot; "
+        "implies --ring"
+    )
+    add("--keep", metavar="DURATION", help=history)
     kinds = (
-        "store a snapshot when this happens: oom, crash, alert=NAME, event=REASON, app=NAME, or an "
-        "OpenTelemetry span that is slow=DURATION or failed; implies --ring; repeat for more"
+        "store a snapshot when this happens: oom, crash, slow-call=DURATION, alert=NAME, "
+        "event=REASON, app=NAME, or an OpenTelemetry span that is slow=DURATION or failed; implies "
+        "--ring; repeat for more"
     )
     add("--trigger", metavar="KIND", action="append", default=[], help=kinds)
+    count = "how often each trigger may fire (default: 3 times, with a refill of 1h)"
+    add("--max-count", metavar="NUMBER", type=int, help=count)
+    refill = "give each trigger one firing back this often (default: 1h; with --max-count, never)"
+    add("--refill", metavar="DURATION", help=refill)
+    cooldown = "for how long a trigger is ignored after it has fired (default: 30s)"
+    add("--cooldown", metavar="DURATION", help=cooldown)
     hooks = "tell this one of the chart's webhooks of each snapshot; repeat for more"
     add("--notify", metavar="WEBHOOK", action="append", default=[], help=hooks)
     add(

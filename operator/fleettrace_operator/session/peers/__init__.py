@@ -2,4 +2,5 @@
 
 directory.py   Asks the API server what an address belongs to.
 search.py      Follows the connections from pod to pod.
+questions.py   Tells a host whose histories a snapshot needs.
 """
