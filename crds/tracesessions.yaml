@@ -783,7 +783,7 @@ spec:
                       items:
                         type: string
                       type: array
-                      description: With refill, what has fired the trigger since its budget was last whole.
+                      description: With refill, what its last firings were about. These count as repeats.
                   required:
                   - name
                   type: object

@@ -15,6 +15,7 @@ from fleettrace_common.plan import presets
 from tests.support import kernel, trace_processor
 from tests.support.clients import Consumer, config
 from tests.support.daemons import FLEETTRACE, as_root
+from tests.support.hosts import HostProcess
 
 pytestmark = [pytest.mark.slow, pytest.mark.alone]
 
@@ -155,6 +156,26 @@ def test_run_explains_the_calls_of_this_computers_processes(start, tmp_path):
     assert not [
         it for it in summary["findings"] if it.get("path") and str(report["hostPid"]) in it["pod"]
     ]
+
+
+@pytest.mark.parametrize("keep", [None, "1m"])
+async def test_a_slow_call_fires_its_trigger(daemons, start, tmp_path, keep):
+    def trigger(name, length):
+        return {"name": name, "type": "SlowCall", "call": {"slowerThan": length}, "delay": "0s"}
+
+    start("timer")
+    triggers = [trigger("slow", "200ms"), trigger("slower", "2s")]
+    spec = {"mode": "Ring", "keep": keep, "presets": ["calls"], "triggers": triggers}
+    host = HostProcess(daemons, tmp_path, spec, policy={"has_cluster": False}, analysis="0s")
+    daemons.relay("a")
+    daemons.probes("a")
+    (fired,) = (await host.reaches(lambda it: it.artifacts)).triggers
+    assert fired.name == "slow"
+    assert re.fullmatch(
+        r"a call from 127.0.0.1 to port \d+ of process \d+ took 0.\d+s", fired.last_cause
+    )
+    await host.stop()
+    await host.result()
 
 
 async def test_a_busy_node_records_only_a_part_of_the_time_and_says_so(daemons, record):

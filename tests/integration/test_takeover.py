@@ -1,12 +1,16 @@
 """A flight recorder outlives its hosts: the real operator, hosts and relays, with no cluster."""
 
+import itertools
 import json
 
 import pytest
 
+from fleettrace_common.timing import clocks
 from tests.integration.kubelet import NUMBERS, SLOW, span_errors, stored
 from tests.operator.conftest import running_operator
+from tests.support import traces
 from tests.support.clients import until
+from tests.support.daemons import ahead
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(300)]
 
@@ -52,6 +56,39 @@ async def test_it_goes_on_after_an_eviction_and_after_a_loss(kubelet, plugin):
     assert [it["reason"] for it in status["nodes"]["problems"]] == ["HostReplaced"] * 2
     files = (await plugin("get", "slow", "--snapshot=3")).stdout.split()
     assert files == ["slow-03-handover.pftrace"]
+
+
+async def test_a_history_outlasts_its_hosts_and_stays_aligned_on_each_ones_clock(kubelet):
+    kubelet.cluster.settings.timeouts.analysis = "1m"
+    async with running_operator(kubelet.cluster):
+        kubelet.cluster.apply(mode="Ring", keep="5m", triggers=[SLOW | {"delay": "1h"}], **NUMBERS)
+        first = await kubelet.records(0)
+        began = clocks.now()
+        await kubelet.trigger("a", 1)
+        kubelet.clocks[None] = ahead(7000)
+        kubelet.evict(first["hostPod"])
+        second = await kubelet.records(1)
+        assert triggers_of(second) == ["slow", "_handover"], (
+            "no snapshot waits for a host that ends"
+        )
+        await kubelet.status_with(lambda it: it["analysis"]["state"] == "Done")
+        kubelet.clocks[None] = ahead(3000)
+        kubelet.lose(second["hostPod"])
+        await kubelet.records(2)
+        kubelet.change(snapshotRequests=1)
+        status = await kubelet.status_with(lambda it: len(it["artifacts"]) == 3)
+    assert status["history"]["leastSeconds"] >= 2
+    url = status["artifacts"][2]["url"]
+    report = json.loads(stored(url).with_name("report.json").read_text())
+    assert report["problems"] == []
+    errors = span_errors(content := stored(url).read_bytes(), 3000 * 10**9)
+    for node in report["nodes"]:
+        assert max(errors[node["name"]]) <= 2 * node["clockErrorNs"] < 10**8
+    for node in "abc":
+        names = (it.track_event.name for it in traces.packets(content))
+        times = [int(it[2:]) for it in names if it.startswith(f"{node} ")]
+        assert times[0] < began + 10**9
+        assert max(b - a for a, b in itertools.pairwise(times)) < 10**9
 
 
 async def test_a_ring_stored_while_no_operator_ran_is_listed(kubelet):

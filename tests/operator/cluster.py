@@ -27,7 +27,7 @@ class Cluster:
         self.refusals = 0
         self.progress = Progress(phase="Recording", reason="Recording")
         self.host_nodes, self.entries, self.firings, self.routes = [], [], [], []
-        self.span_routes, self.route_pods = [], []
+        self.span_routes, self.route_pods, self.leases, self.answers = [], [], [], []
         self.connections = {}
         """What the relays say of each pod, by its uid."""
         self.stopped, self.trouble, self._revision = False, None, 0
@@ -113,11 +113,14 @@ class Cluster:
                 asked = self.connections.keys() & (await request.json())["pods"]
                 return web.json_response({it: self.connections[it] for it in asked})
             if request.path == control.RELAY_ROUTES:
-                routes = (await request.json())["routes"]
+                routes, leases = (await request.json()).values()
+                self.leases.append(leases)
                 self.routes.append([it["id"] for it in routes])
                 self.route_pods += [it["pods"] for it in routes]
             elif request.path == control.RECEIVER_ROUTES:
                 self.span_routes.append(SpanRoutes.model_validate_json(await request.read()).routes)
+            elif request.path == control.HOST_POD_NODES:
+                self.answers.append(await request.json())
             elif request.path == control.HOST_STOP:
                 self.stopped = True
             elif request.path == control.HOST_JOB:

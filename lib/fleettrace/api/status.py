@@ -136,7 +136,7 @@ class TriggerStatus(Model):
     full_time: datetime | None = Field(None, exclude_if=lambda it: it is None)
     """With refill, when the whole of maxCount is back."""
     recent_subjects: list[str] | None = Field(None, exclude_if=lambda it: it is None)
-    """With refill, what has fired the trigger since its budget was last whole."""
+    """With refill, what its last firings were about. These count as repeats."""
 
 
 class BriefFinding(Model):

@@ -157,8 +157,9 @@ class Histories:
                 why = str(error) or "its relay does not answer"
                 machine_stats.add_shortfall(f"its history is cut short, as {why}")
             ports[machine].release(frozen.number)
-            replay.finish()
-            if (left := state.size - replay.size) > 0:
+            left = state.size - replay.size
+            replay.finish(goes_on=session.is_clone or left > 0)
+            if left > 0:
                 machine_stats.lose(file.early_end or LossCause.MISSING_CHUNK, 0, left)
             await file.drain()
 

@@ -53,9 +53,13 @@ class Replay:
         while sum(it.held for it in self._intakes.values()) > MAX_HELD:
             max(self._intakes.values(), key=lambda it: it.held).drop_largest_sequence()
 
-    def finish(self) -> None:
+    def finish(self, *, goes_on: bool) -> None:
+        """If the writers went on after the last block, a packet that is open there is no loss."""
         for intake in self._intakes.values():
-            intake.finish()
+            if goes_on:
+                intake.expire_overdue()
+            else:
+                intake.finish()
 
     def _intake(self, producer: HistoryProducer) -> Intake:
         if producer.id not in self._intakes:

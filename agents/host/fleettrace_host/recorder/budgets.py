@@ -45,9 +45,8 @@ class Budget:
         if self._refill:
             state.full_time = (state.full_time or now) + count * self._refill
         if self._refill and subject:
-            subject = subject[:_LONGEST_SUBJECT]
-            others = [it for it in state.recent_subjects or () if it != subject]
-            state.recent_subjects = [*others, subject][-_MOST_SUBJECTS:]
+            recent = [*(state.recent_subjects or ()), subject[:_LONGEST_SUBJECT]]
+            state.recent_subjects = recent[-min(2 * self._most, _MOST_SUBJECTS) :]
 
     def give_back(self) -> None:
         """A firing has stored no snapshot."""
