@@ -98,8 +98,54 @@ def test_a_session_that_is_over_gets_no_new_host(seen):
     assert (status.phase, status.recorder.takeovers, status.recorder.gaps) == ("Succeeded", 0, [])
 
 
-def test_a_host_that_fails_at_once_is_not_replaced_at_once():
-    assert step(progress=ended("Terminated"), after=2).status.recorder.takeovers == 0
+def waits(lives, end="HostKilled"):
+    """The seconds from each host's end to the next pod. Every round is that of a new operator.
+
+    A host whose life is None fails before it records.
+    """
+    found, now = [], 0
+    status = Status(phase="Recording", recorder=Recorder(), start_time=T0)
+    for life in lives:
+        body = host_body(RUNNING, plan(RING, policy=UNLIMITED))
+        host = dataclasses.replace(HostPod.read(body), created=at(now))
+        result = Progress(phase="Failed", reason="NoNodeAnswered")
+        if life is not None:
+            result = ended(end).model_copy(
+                update={"start_time": at(now), "end_time": at(now + life)}
+            )
+        now = died = now + (life or 0)
+        takeovers, promised = status.recorder.takeovers, set()
+        for _ in range(40):
+            seen = (host, result) if status.recorder.takeovers == takeovers else (None, None)
+            step = next_round(
+                dataclasses.replace(session("Starting"), status=status), *seen, at(now)
+            )
+            status = step.status
+            if step.action is Action.CREATE_HOST:
+                break
+            if status.condition("Recording").reason == "HostBackOff":
+                assert status.nodes.problems[0].message == status.message
+                promised.add(status.message)
+                now += 10
+        assert [f"{at(now):%H:%M:%S}Z" in it for it in promised] == [True] * (now > died)
+        assert status.condition("Degraded").reason != "HostBackOff"
+        found.append(now - died)
+    return found
+
+
+@pytest.mark.parametrize(
+    ("lives", "end", "expected"),
+    [
+        ([2] * 8, "HostKilled", [0, 10, 20, 40, 80, 160, 300, 300]),
+        ([90, 90, 90, 600, 90], "HostKilled", [0, 10, 20, 0, 10]),
+        ([2, *[None] * 7], "HostKilled", [0, 10, 10, 20, 40, 80, 160, 300]),
+        ([2, 2, 2, None, 2], "HostKilled", [0, 10, 20, 20, 40]),
+        ([5, 5, 5, 90, 90], "Terminated", [0, 10, 20, 0, 0]),
+        ([5, 5, 5], "Duration", [0, 0, 0]),
+    ],
+)
+def test_hosts_that_keep_ending_are_replaced_ever_later(lives, end, expected):
+    assert waits(lives, end) == expected
 
 
 @pytest.mark.parametrize(("reason", "renewed"), [("Recording", True), ("StoreUnavailable", False)])

@@ -17,6 +17,7 @@ Recording  an endless recorder's host is due      delete the pod, which then end
 Recording  the host stores its ring, and ends     Starting
 any        the host has ended, or is lost         Starting, with an open gap and no host pod
 Starting   the next host fails before it records  the same gap, and no host pod
+Starting   hosts keep ending or failing           wait, twice as long each time
 Starting   the next host records                  Recording, with the gap closed
 Starting   an open gap, and the session's end     the last ring that was stored is the trace
 """
@@ -36,6 +37,7 @@ from fleettrace_operator.state.host import HOST_FAILED, HostPod
 _POLL_PERIODS = {Phase.STARTING: 0.2, Phase.RECORDING: 1.0, Phase.UPLOADING: 0.25}
 _POLL = 0.25
 _QUEUE_POLL = 0.5
+_BACKOFF_POLL = 1.0
 _STARTING = ("StartingHost", "starting the host pod")
 _LAST_CHANCE = timedelta(seconds=30)
 _SLOWEST_START = 20.0
@@ -129,6 +131,11 @@ def _without_host(slot: Slot, seen: Seen, now: datetime) -> Step:
         return Step(slot.entered(Phase.PENDING, "Queued", message), recheck_after=_QUEUE_POLL)
     if slot.phase is Phase.PENDING:
         return Step(slot.entered(Phase.STARTING, *_STARTING))
+    if gap := slot.open_gap:
+        if waiting := takeover.backing_off(slot, None, gap.message, now):
+            return Step(waiting, recheck_after=_BACKOFF_POLL)
+        if slot.reason == takeover.BACKING_OFF:
+            slot = takeover.between_hosts(slot, REPLACING, "starting a new host pod", now)
     if slot.retry_at and now < slot.retry_at:
         return Step(slot, recheck_after=(slot.retry_at - now).total_seconds())
     return Step(slot, Action.CREATE_HOST)
@@ -165,21 +172,27 @@ def _towards_next_host(slot: Slot, seen: Seen, loss: Problem | None, now: dateti
     """Returns None while the present host simply records."""
     host, progress = seen.host, seen.progress
     end = takeover.why_ended(slot, seen, now) or loss
-    if end and not takeover.is_young(host, now):
+    if end:
+        if (
+            host
+            and slot.open_gap
+            and (waiting := takeover.backing_off(slot, host, end.message, now))
+        ):
+            return Step(waiting, recheck_after=_BACKOFF_POLL)
         return Step(takeover.give_up_host(slot, progress, end, now), recheck_after=_POLL)
     if slot.open_gap:
         reason, message = slot.reason, slot.message
-        if progress and not end:
+        if progress:
             reason, message = progress.reason, progress.message
         elif host and host.trouble:
             reason = host.trouble.reason
             message = f"the new host pod cannot start: {host.trouble.message}"
         return Step(takeover.between_hosts(slot, reason, message, now), recheck_after=_POLL)
     is_due = takeover.is_due(host, now)
-    if end or (progress and progress.end_reason):
+    if progress and progress.end_reason:
         reason = RENEWING if is_due else REPLACING
         message = "the host is ending, and another will take over"
-        if progress and progress.reason == "UploadRetrying":
+        if progress.reason == "UploadRetrying":
             message += f"; {progress.message}"
         return Step(takeover.between_hosts(slot, reason, message, now), recheck_after=_POLL)
     if slot.phase is Phase.STARTING and not progress:

@@ -3,6 +3,7 @@
 The slot's count of takeovers says which pod is its host. The driver deletes the earlier ones.
 """
 
+import itertools
 from dataclasses import replace
 from datetime import datetime, timedelta
 
@@ -25,9 +26,16 @@ from fleettrace_common.stores.folders import REPORT
 from fleettrace_operator.session.slot import RENEWING, REPLACING, Seen, Slot
 from fleettrace_operator.state.host import HostPod
 
+BACKING_OFF = "HostBackOff"
+
 _FIRST_RETRY, _LONGEST_RETRY = timedelta(seconds=3), timedelta(minutes=1)
 _SHORTEST_LIFE = timedelta(seconds=10)
-"""A host is not replaced sooner after it was made, so that failing hosts cannot come in a flood."""
+"""Hosts that keep failing come this far apart at first, and then twice as far each time."""
+_LONGEST_BACKOFF = timedelta(minutes=5)
+_GOOD_LIFE = timedelta(minutes=10)
+"""The end of a host that has recorded for this long is no repeat of an earlier one."""
+_GOOD_LIVES = {"HostTerminated": timedelta(minutes=1)}
+"""An upgrade of the nodes can evict a healthy host every few minutes."""
 _SHORTEST_REST = timedelta(seconds=5)
 """A session with less time left gets no new host."""
 _ENDS = {
@@ -61,8 +69,39 @@ def goes_on(slot: Slot, seen: Seen, now: datetime) -> bool:
     )
 
 
-def is_young(host: HostPod | None, now: datetime) -> bool:
-    return host is not None and now < host.created + _SHORTEST_LIFE
+def backing_off(slot: Slot, host: HostPod | None, why: str, now: datetime) -> Slot | None:
+    """The slot as it waits in its gap for the next host's turn, or None if that has come.
+
+    `host` is one that has failed to take over. The turn follows from its pod and from the gaps
+    alone, so a new operator keeps to it.
+    """
+    gap, count = slot.open_gap, _ends_in_a_row(slot)
+    assert gap
+    if host:  # To wait for as long as the gap had lasted doubles the wait each time.
+        since, delay = host.created, max(host.created - gap.start_time, _SHORTEST_LIFE)
+        trouble = "a new host has failed to take over"
+    else:
+        since, delay = gap.start_time, _SHORTEST_LIFE * 2 ** (count - 2)
+        trouble = f"{count} hosts in a row have ended early"
+    turn = since + min(delay, _LONGEST_BACKOFF)
+    if now >= turn or not (host or count > 1):
+        return None
+    message = f"{trouble}, so the next one waits until {turn:%Y-%m-%dT%H:%M:%SZ}: {why}"
+    slot = between_hosts(slot, BACKING_OFF, message, now)
+    return slot.with_problem(Problem(reason=BACKING_OFF, message=message))
+
+
+def _ends_in_a_row(slot: Slot) -> int:
+    """How many of the newest gaps have only short recordings between them, and no renewal."""
+    assert slot.recorder
+    count = 1
+    for later, earlier in itertools.pairwise(reversed(slot.recorder.gaps)):
+        life = later.start_time - (earlier.end_time or later.start_time)
+        is_renewal = gaps.RENEWED in (earlier.reason, later.reason)
+        if is_renewal or life >= _GOOD_LIVES.get(later.reason, _GOOD_LIFE):
+            break
+        count += 1
+    return count
 
 
 def is_due(host: HostPod | None, now: datetime) -> bool:
