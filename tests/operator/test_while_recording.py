@@ -11,8 +11,8 @@ from fleettrace.api.status import Artifact
 from fleettrace_operator.kube import client, sessions
 from fleettrace_operator.kube.client import ApiError
 from fleettrace_operator.kube.watch import Watch
-from fleettrace_operator.session import takeover
 from fleettrace_operator.state.host import HostPod
+from tests.operator.cluster import RUNNING
 from tests.support.clients import until
 
 pytestmark = pytest.mark.usefixtures("operator")
@@ -119,7 +119,6 @@ async def test_a_snapshot_outlasts_failed_status_writes_and_its_hosts_loss(
         refused.append(new)
         raise ApiError(503, "etcd has no leader")
 
-    monkeypatch.setattr(takeover, "_SHORTEST_LIFE", timedelta(seconds=-1))
     refused, cluster.progress.start_time = [], status.now()
     await cluster.record(mode="Ring", triggers=[{"name": "slow"}])
     snapshot = Artifact(url="s3://traces/1", size_bytes=1, sha256="", trigger="slow")
@@ -134,3 +133,14 @@ async def test_a_snapshot_outlasts_failed_status_writes_and_its_hosts_loss(
     assert successor["metadata"]["name"] != lost["metadata"]["name"]
     assert HostPod.read(successor).job.recorder.snapshots == [snapshot]
     assert cluster.status()["artifacts"] == [snapshot.to_json()]
+
+
+async def test_with_keep_an_end_in_a_gap_fires_once_the_next_host_records(cluster):
+    cluster.progress.start_time = status.now()
+    await cluster.record(**RING, keep="5m")
+    cluster.api.delete("pods", cluster.host_pod())
+    successor = await until(cluster.host_pod)
+    cluster.put_pod("victim", ended="OOMKilled")
+    cluster.progress.start_time = status.now() + timedelta(seconds=1)
+    cluster.set_host(successor, RUNNING)
+    assert await until(lambda: cluster.firings, 5) == ["oom"]

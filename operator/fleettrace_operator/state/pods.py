@@ -1,6 +1,7 @@
 """The labels of the operator's pods, and helpers that read any pod's status."""
 
 from collections.abc import Mapping
+from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
 from fleettrace.api.base import GROUP
@@ -37,6 +38,13 @@ _OWN_CONTAINERS = (
 """A mesh or a webhook can add others, at any position."""
 _ROUTINE_WAITS = ("ContainerCreating", "PodInitializing")
 _HOPELESS_WAITS = ("InvalidImageName", "ErrImageNeverPull")
+_STOPPED_BY_KUBELET = ("Terminated", "Preempting")
+"""A pod's reasons after a graceful node shutdown, and after it made way for a critical pod."""
+_SIGTERM = 143
+_FAULTS = (132, 134, 135, 136, 139)
+"""The exit codes for SIGILL, SIGABRT, SIGBUS, SIGFPE and SIGSEGV."""
+_CLOCK_ERROR = 2
+"""By how many seconds a node's clock may be behind that of the API server."""
 
 
 class Trouble(NamedTuple):
@@ -92,6 +100,51 @@ def crash(container: Body, most: int = 1500) -> str | None:
             )
             return f"{end.get('reason', 'Error')}, exit code {end['exitCode']}{log}"
     return None
+
+
+def was_stopped(pod: Body, container: Body, state: str) -> bool:
+    """Whether the Error in a container's `state` or `lastState` came from being told to stop.
+
+    The kubelet reports the pod again at each change, so an end in doubt can count as stopped: a
+    real one was in an earlier status, or will be in the next.
+    """
+    end, status = container[state]["terminated"], pod["status"]
+    code, finished = end.get("exitCode"), datetime.fromisoformat(end["finishedAt"])
+    if end.get("reason") != "Error" or code in _FAULTS or status.get("reason") == "Evicted":
+        return False
+    deleted, grace = map(pod["metadata"].get, ("deletionTimestamp", "deletionGracePeriodSeconds"))
+    if deleted and grace:
+        before = timedelta(seconds=grace + _CLOCK_ERROR * (code == _SIGTERM))
+        if finished >= datetime.fromisoformat(deleted) - before:
+            return True
+    if state == "lastState":
+        return False
+    # The status can show that the containers have ended a moment before it says why.
+    is_early = status.get("phase") == "Running" and not any(
+        map(is_running, container_statuses(pod))
+    )
+    return (
+        # The final deletion has no grace period, and no longer tells when the first was asked for.
+        bool(deleted and not grace)
+        or status.get("reason") in _STOPPED_BY_KUBELET
+        or (code == _SIGTERM and is_early)
+        or _has_outlived_pod(pod, container["name"], finished)
+    )
+
+
+def _has_outlived_pod(pod: Body, name: str, finished: datetime) -> bool:
+    """Whether this is a sidecar that ended after the containers that it serves were done."""
+    spec, status = pod["spec"], pod["status"]
+    sidecars = {
+        it["name"] for it in spec.get("initContainers", []) if it.get("restartPolicy") == "Always"
+    }
+    if name not in sidecars or spec.get("restartPolicy") == "Always":
+        return False
+    others = (*status.get("initContainerStatuses", []), *container_statuses(pod))
+    ends = [it["state"].get("terminated") for it in others if it["name"] not in sidecars]
+    times = (it["finishedAt"] for it in ends if it and it.get("finishedAt"))
+    is_done = all(ends) or status.get("phase") == "Failed"
+    return is_done and all(datetime.fromisoformat(it) <= finished for it in times)
 
 
 def is_running(container: Body) -> bool:

@@ -11,6 +11,13 @@ _SCHEDULED_JOB = re.compile(r"(.+)-([0-9]{8})")
 """A CronJob names each Job after itself and the minute of Unix time for which it was scheduled."""
 _MINUTES_LATE = range(-60, 31 * 24 * 60)
 """How long after that minute a pod may be made. Any other number, such as a date, is a user's."""
+_RANDOM = "-[bcdfghjklmnpqrstvwxz24-9]"
+"""Kubernetes makes its hashes and random suffixes from these characters."""
+_SUFFIXES = {
+    "Pod": re.compile(f"(-[0-9]{{8}}|{_RANDOM}{{6,10}})?{_RANDOM}{{5}}$|-[0-9]+$"),
+    "ReplicaSet": re.compile(f"{_RANDOM}{{6,10}}$"),
+    "Job": re.compile("-[0-9]{8}$"),
+}
 
 
 def of(pod: Body) -> str:
@@ -30,6 +37,11 @@ def of(pod: Body) -> str:
         case "Job":
             return _cron_job(controller, metadata) or controller
     return controller
+
+
+def guess(kind: str, name: str) -> str:
+    """The likely workload of an object of which only the name is known, as in an Event."""
+    return _SUFFIXES[kind].sub("", name) if kind in _SUFFIXES else name
 
 
 def _deployment(replica_set: str, metadata: Body) -> str | None:

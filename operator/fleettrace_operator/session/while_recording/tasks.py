@@ -73,7 +73,11 @@ class AllRecordingTasks:
 
     async def reconcile(self, uid: str) -> None:
         session = self._context.cache.session(uid)
-        hosts = [it for it in self._context.cache.hosts_of(uid) if it.reachable_at]
+        # Of several hosts, one that is still taking over would miss what the others are told.
+        gaps = session.status.recorder.gaps if session and session.status.recorder else ()
+        absent = {it.host for it in gaps if not it.end_time}
+        pods = self._context.cache.hosts_of(uid)
+        hosts = [it for it in pods if it.reachable_at and it.job.host_number not in absent]
         is_recording = session and session.status.phase is Phase.RECORDING
         if uid in self._running and not (is_recording and self._running[uid][0].fits(hosts)):
             self._running.pop(uid)[1].cancel()
@@ -90,15 +94,12 @@ class AllRecordingTasks:
             task.cancel()
 
     def _make(self, session: Session, hosts: list[HostPod], spec: Spec) -> RecordingTasks:
-        since = session.status.start_time or status.now()
-        if recorder := session.status.recorder:  # A new host does not know what has fired.
-            since = max([since, *(it.end_time or status.now() for it in recorder.gaps)])
         recording = RecordingTasks(
             [it.job for it in hosts],
             spec,
             LateNodes(self._context, hosts, spec),
             K8sEvents(self._context.control, hosts),
-            K8sTriggers(self._context.control, hosts, since),
+            K8sTriggers(self._context.control, hosts, session.status, keeps=spec.keep is not None),
         )
         recording.watches += self._watches_of(recording)
         return recording
