@@ -1,15 +1,20 @@
 """The merged files of several hosts, and what the status says when the store refuses them."""
 
+import asyncio
+from dataclasses import replace
+from datetime import timedelta
 from pathlib import Path
 
 import pytest
 
-from fleettrace.api.status import Artifact, Problem
+from fleettrace.api import status as api_status
+from fleettrace.api.status import Analysis, Artifact, Phase, Problem
 from fleettrace.report import HostReport
 from fleettrace.summary import Summary
-from fleettrace_common.plan.job import Store
+from fleettrace_common.plan.job import Store, Timeouts
 from fleettrace_common.stores.folders import Folder, StoreError
-from fleettrace_operator.session import driver, merged_files
+from fleettrace_operator.session import driver, merged_files, merged_status
+from fleettrace_operator.session.slot import Slot
 from fleettrace_operator.state.host import HostPod
 from tests.cli import summaries
 from tests.operator.conftest import running_operator
@@ -129,3 +134,86 @@ async def test_a_merged_snapshot_names_a_missing_source_and_a_missing_host_once(
     said = said_in(analysis.summary_url)
     assert [reason for reason, text in said if "track_event" in text] == ["SourceUnavailable"]
     assert [reason for reason, text in said if "stored no file" in text] == ["HostMissing"]
+
+
+class SnapshotOfTwoHosts:
+    """It also plays the planner, which is asked for the folder once for each merge."""
+
+    def __init__(self, directory):
+        self.root, self.slots, self.merges = Folder(Store(url=f"file://{directory}"), "s"), [], 0
+        self._files = merged_files.MergedFiles(self, Timeouts())
+
+    async def folder(self, session):
+        self.merges += 1
+        return lambda: self.root
+
+    async def add_host(self, number):
+        report = busy_node.report(b"trace", self.root.url(f"host-0{number}/trace.pftrace"))
+        await self.root.put(f"host-0{number}/report.json", report.text())
+        await self.add_summary(number)
+        file = report.artifacts[0].model_copy(update={"trigger": "slow", "firing": 1})
+        self.slots.append(Slot(number=number, phase=Phase.RECORDING, artifacts=[file]))
+
+    async def add_summary(self, number):
+        await self.root.put(f"host-0{number}/summary.json", summaries.cluster().text())
+
+    async def analysis(self):
+        whole = merged_status.merge(Slot(phase=Phase.RECORDING), self.slots)
+        return (await self._files.add_to(None, whole, self.slots, {})).analysis
+
+    async def reaches(self, state):
+        async def there():
+            return (found := await self.analysis()).state == state and found
+
+        return await until(there, 3)
+
+
+MERGED_SUMMARY = "snapshots/slow-1/summary.json"
+
+
+@pytest.fixture
+async def snapshot(tmp_path, monkeypatch):
+    monkeypatch.setattr(merged_files, "_PAUSES", (0, 0, 0))
+    made = SnapshotOfTwoHosts(tmp_path)
+    for number in (1, 2):
+        await made.add_host(number)
+    return made
+
+
+async def test_a_failed_merge_is_tried_again(snapshot, refused):
+    refused.add(MERGED_SUMMARY)
+    assert "the bucket is full" in (await snapshot.reaches("Unavailable")).message
+    refused.clear()
+    assert (await snapshot.reaches("Done")).snapshot == 1
+
+
+async def test_a_merge_that_always_raises_is_given_up(snapshot, monkeypatch):
+    monkeypatch.setattr(merged_files.merge, "merge", lambda *_: 1 / 0)
+    for _ in range(8):
+        await snapshot.analysis()
+        await asyncio.wait([snapshot._files._merge.task])
+    assert ((await snapshot.analysis()).state, snapshot.merges) == ("Unavailable", 4)
+
+
+async def test_a_silent_hosts_analysis_is_not_waited_for_and_joins_if_it_comes(snapshot, tmp_path):
+    async def missing():
+        said = said_in((await snapshot.reaches("Done")).summary_url)
+        return [reason for reason, _ in said].count("HostMissing")
+
+    async def is_whole():
+        return not await missing()
+
+    (tmp_path / "s/host-02/summary.json").unlink()
+    running, now = Analysis(state="Running", message="", snapshot=1), api_status.now()
+    snapshot.slots[1] = replace(snapshot.slots[1], analysis=running, last_heard=now)
+    assert ((await snapshot.analysis()).state, snapshot.merges) == ("Running", 0)
+    snapshot.slots[1] = replace(snapshot.slots[1], last_heard=now - timedelta(minutes=1))
+    assert await missing() == 1
+    await snapshot.add_summary(2)
+    await until(is_whole, 3)
+
+
+async def test_a_session_that_loses_every_host_keeps_its_snapshots_analysis(snapshot):
+    snapshot.slots = [it.failed("HostLost", "it is gone") for it in snapshot.slots]
+    analysis = await snapshot.analysis()
+    assert (analysis.state, analysis.snapshot) == ("Done", 1)

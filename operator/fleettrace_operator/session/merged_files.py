@@ -2,9 +2,13 @@
 
 import asyncio
 import contextlib
+import logging
+import time
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from datetime import timedelta
 
+from fleettrace.api import status
 from fleettrace.api.status import (
     HANDOVER,
     Analysis,
@@ -26,9 +30,45 @@ from fleettrace_operator.session.slot import Slot
 from fleettrace_operator.state.host import HostPod
 from fleettrace_operator.state.session import Session
 
+log = logging.getLogger(__name__)
+
 _RUNNING = Analysis(state=AnalysisState.RUNNING, message="the analysis is running")
 _MOST_SUMMARY_BYTES = 32 << 20
 """The operator holds the hosts' summaries in memory, where they take several times this size."""
+_PAUSES = (2.0, 10.0, 30.0, 60.0, 120.0, 300.0, 600.0)
+"""The seconds between the attempts at merging one snapshot."""
+_LONGEST_ATTEMPT = 120.0
+_SILENCE = timedelta(seconds=15)
+"""The analysis of a host that has not answered for this long is not waited for."""
+
+
+@dataclass
+class _Merge:
+    """The attempts at one snapshot. They go on while one fails, or lacks a host's summary."""
+
+    files: list[Artifact]
+    analysis: Analysis
+    task: asyncio.Task[None] | None = None
+    attempts: int = 0
+    retry_at: float | None = 0.0
+
+    async def attempt(self, folder_of: salvage.FolderOf, absent: list[int]) -> None:
+        traces, is_whole = {it.host or 0: it for it in self.files}, False
+        try:
+            async with asyncio.timeout(_LONGEST_ATTEMPT):
+                folder = folder_of()
+                stored = [await folder.exists(folder.beside(it.url, SUMMARY)) for it in self.files]
+                analysis = await _merge_snapshot(folder_of, traces, absent)
+                is_whole = all(stored) and analysis.state is AnalysisState.DONE
+        except Exception as error:
+            log.warning("cannot merge a snapshot: %r", error)
+            why = str(error) or "the store is too slow"
+            analysis = Analysis.unavailable(f"cannot merge the hosts' summaries: {why}")
+        if analysis.summary_url or not self.analysis.summary_url:
+            self.analysis = analysis
+        if not is_whole and self.attempts < len(_PAUSES):
+            self.retry_at = time.monotonic() + _PAUSES[self.attempts]
+        self.attempts += 1
 
 
 class MergedFiles:
@@ -39,8 +79,8 @@ class MergedFiles:
         """The session's result, once its merged report is stored."""
         self._problems: list[Problem] = []
         """Those of that report that its summary must state."""
-        self._snapshot: tuple[list[Artifact], asyncio.Task[Analysis]] | None = None
-        """The files of the newest snapshot whose merging has begun."""
+        self._merge = _Merge([], _RUNNING)
+        """That of the newest snapshot."""
 
     async def add_to(
         self,
@@ -50,14 +90,14 @@ class MergedFiles:
         pods: Mapping[int | None, HostPod],
     ) -> Slot:
         """Give the merged slots their newest snapshot's analysis or, at the end, their result."""
-        if not whole.failure and all(it.phase.finished for it in slots):
-            return await self._finish(await self._planner.folder(session), whole, slots, pods)
         numbered = whole.numbered_snapshots()
         number = max((n for n, it in numbered.items() if it[0].trigger != HANDOVER), default=0)
-        if not number:
-            return whole
-        analysis = await self._analysis(session, numbered[number], slots)
-        return whole.with_analysis(analysis.model_copy(update={"snapshot": number}))
+        if number:
+            analysis = await self._analysis(session, numbered[number], slots)
+            whole = whole.with_analysis(analysis.model_copy(update={"snapshot": number}))
+        if not whole.failure and all(it.phase.finished for it in slots):
+            return await self._finish(await self._planner.folder(session), whole, slots, pods)
+        return whole
 
     async def _finish(
         self,
@@ -100,21 +140,28 @@ class MergedFiles:
         self, session: Session, files: list[Artifact], slots: Sequence[Slot]
     ) -> Analysis:
         """A snapshot is merged anew whenever a file joins it."""
-        if self._snapshot and self._snapshot[0] == files:
-            return self._snapshot[1].result() if self._snapshot[1].done() else _RUNNING
-        traces = {it.host or 0: it for it in files}
-        if not any(_is_analyzing(it) for it in slots if it.number in traces):
+        if self._merge.files != files:
+            if self._merge.task:
+                self._merge.task.cancel()
+            self._merge = _Merge(files, _RUNNING)
+        current, hosts = self._merge, {it.host for it in files}
+        is_last = all(it.phase.finished for it in slots)
+        is_due = current.retry_at is not None and (is_last or time.monotonic() >= current.retry_at)
+        if is_due and not any(_is_analyzing(it) for it in slots if it.number in hosts):
             folder_of = await self._planner.folder(session)
-            if self._snapshot:
-                self._snapshot[1].cancel()
-            absent = [it.number or 0 for it in slots if it.number not in traces]
-            self._snapshot = files, waiting.spawn(_merge_snapshot(folder_of, traces, absent))
-        return _RUNNING
+            absent = [it.number or 0 for it in slots if it.number not in hosts]
+            current.retry_at, current.task = None, waiting.spawn(current.attempt(folder_of, absent))
+        if is_last and current.task:  # There may be no later round.
+            await current.task
+        return current.analysis
 
 
 def _is_analyzing(slot: Slot) -> bool:
     analysis = slot.analysis
-    return bool(analysis and analysis.snapshot and analysis.state is AnalysisState.RUNNING)
+    answers = slot.last_heard and status.now() < slot.last_heard + _SILENCE
+    return bool(
+        answers and analysis and analysis.snapshot and analysis.state is AnalysisState.RUNNING
+    )
 
 
 def _why_no_summary(slots: Sequence[Slot]) -> dict[int, str]:
@@ -131,12 +178,8 @@ async def _merge_snapshot(
     files, why = list(traces.values()), "it has stored no file for this snapshot"
     skipped = dict.fromkeys(absent, Problem(reason="SnapshotSkipped", message=why))
     subfolder = f"snapshots/{files[0].trigger}-{files[0].firing}/"
-    try:
-        _, found = await _store_report(folder_of(), traces, skipped, (), files, subfolder)
-        missing = dict.fromkeys(absent, why)
-        return await _store_summary(folder_of(), traces, missing, found, subfolder)
-    except (StoreError, ValueError) as error:
-        return Analysis.unavailable(f"cannot merge the hosts' summaries: {error}")
+    _, found = await _store_report(folder_of(), traces, skipped, (), files, subfolder)
+    return await _store_summary(folder_of(), traces, dict.fromkeys(absent, why), found, subfolder)
 
 
 async def _store_report(
