@@ -45,7 +45,8 @@ class LocalFleet:
         self._authorities = Authorities(_LIFETIME).rotated(status.now())
         self._client = ControlClient(self._authorities.issue(tls.OPERATOR))
         self._host_restarted = False
-        self._result = scratch / "result.json"
+        self._result = os.memfd_create("result")
+        """The host's result is in memory, because it has to be written when the disk is full."""
         self._trace_directory = trace_directory
         self._host_control = ""
         self._unrouted: dict[str, Route] = {}
@@ -77,8 +78,8 @@ class LocalFleet:
 
     async def progress(self) -> Progress:
         if self._processes["host"].poll() is not None:
-            if self._result.exists():
-                result = Progress.model_validate_json(self._result.read_bytes())
+            if written := os.pread(self._result, os.fstat(self._result).st_size, 0):
+                result = Progress.model_validate_json(written)
                 if result.abridged and (url := result.report_url):
                     report = Path(url.removeprefix("file://")).read_bytes()
                     return Report.model_validate_json(report).outcome(url)
@@ -117,16 +118,17 @@ class LocalFleet:
             except subprocess.TimeoutExpired:
                 process.kill()
                 process.wait()
+        os.close(self._result)
 
     def _start_host(self) -> list[str]:
         command = [
             "host",
             f"--job={self._scratch / 'job'}",
             f"--directory={self._trace_directory}",
-            f"--result={self._result}",
+            f"--result=/proc/self/fd/{self._result}",
             self._tls_flag(tls.host_name(self._job.session.uid)),
         ]
-        return self._spawn("host", command, ("--relays", "--control"))
+        return self._spawn("host", command, ("--relays", "--control"), fd=self._result)
 
     def _tls_flag(self, name: str) -> str:
         if not (self._scratch / name).exists():

@@ -13,7 +13,9 @@ import signal
 import socket
 import sys
 import tempfile
+import time
 import uuid
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from fleettrace.api.base import SpecError
@@ -27,8 +29,13 @@ from fleettrace_common.plan import job, optional_presets
 from fleettrace_common.plan.nodes import Labels
 from fleettrace_common.runtime import daemon, waiting
 from fleettrace_common.sources import otel
+from fleettrace_common.stores.folders import TRACE
 
 _POLL_PERIOD = 0.1
+_STUCK = ("DiskFull", "UploadRetrying")
+_PATIENCE = 5.0
+"""For how many seconds a run that is interrupted waits for a disk that takes nothing."""
+_REPORTS_ROOM = 4 << 20
 
 
 def main(argv: list[str]) -> int:
@@ -83,9 +90,16 @@ def _run(args: argparse.Namespace, otlp: socket.socket | None) -> int:
     except OSError as error:
         print(f"--output: cannot write to {args.output}: {error.strerror}", file=sys.stderr)
         return 1
-    result = asyncio.run(_record(planned, staging, otlp))
+    try:
+        with _reserved(staging, planned.buffer_size + _REPORTS_ROOM) as release:
+            result = asyncio.run(_record(planned, staging, otlp, release))
+    except OSError as error:
+        result = Progress(phase=Phase.FAILED, reason="Crashed", message=str(error))
     display.print_result(result)
-    _clear(staging, keep_trace=result.reason != "NothingRecorded")
+    if result.phase is Phase.SUCCEEDED or result.reason == "NothingRecorded":
+        shutil.rmtree(staging)
+    else:
+        _keep(staging, output / planned.folder)
     if result.phase is Phase.SUCCEEDED:
         print_after_run(result)
     return 0 if result.phase is Phase.SUCCEEDED else 1
@@ -128,7 +142,18 @@ def _plan(args: argparse.Namespace, nodes: dict[str, Labels], output: Path) -> j
     return planned
 
 
-async def _record(planned: job.Job, staging: Path, otlp: socket.socket | None) -> Progress:
+@contextlib.contextmanager
+def _reserved(directory: Path, size: int) -> Iterator[Callable[[], None]]:
+    """Set room aside for finishing the trace on a full disk. Yields the function that frees it."""
+    with tempfile.TemporaryFile(dir=directory) as file:
+        with contextlib.suppress(OSError):
+            os.posix_fallocate(file.fileno(), 0, min(size, shutil.disk_usage(directory).free // 4))
+        yield file.close
+
+
+async def _record(
+    planned: job.Job, staging: Path, otlp: socket.socket | None, release: Callable[[], None]
+) -> Progress:
     interrupted, abandoned = asyncio.Event(), asyncio.Event()
     shown = display.Display(planned)
 
@@ -143,18 +168,33 @@ async def _record(planned: job.Job, staging: Path, otlp: socket.socket | None) -
         asyncio.get_running_loop().add_signal_handler(number, interrupt)
     async with local.running(planned, staging, otlp) as fleet:
         with shown:
+            deadline = time.monotonic() + _PATIENCE
             while not (progress := await fleet.progress()).phase.finished:
                 shown.update(progress)
+                is_stuck = progress.reason in _STUCK
+                # A Stream that still records would only fill the room.
+                is_ending = progress.phase is Phase.UPLOADING or interrupted.is_set()
+                if is_ending or (is_stuck and not planned.config.write_into_file):
+                    release()
+                if not (is_stuck and interrupted.is_set()):
+                    deadline = time.monotonic() + _PATIENCE
+                elif time.monotonic() > deadline:
+                    return _abandoned(progress)
                 if interrupted.is_set():
                     await fleet.stop()
                 if await waiting.any_of(abandoned, timeout=_POLL_PERIOD):
+                    release()
                     return _abandoned(progress)
             return progress
 
 
 def _abandoned(progress: Progress) -> Progress:
     if not progress.report_url:
-        return Progress(phase=Phase.FAILED, reason="Abandoned", message="given up")
+        why = {
+            "DiskFull": ", because the disk is full; what was not yet written is lost",
+            "UploadRetrying": f" while {progress.message}",
+        }.get(progress.reason, "")
+        return Progress(phase=Phase.FAILED, reason="Abandoned", message=f"given up{why}")
     changes = {
         "phase": Phase.SUCCEEDED,
         "message": "the trace is stored",
@@ -163,9 +203,17 @@ def _abandoned(progress: Progress) -> Progress:
     return progress.model_copy(update=changes)
 
 
-def _clear(staging: Path, keep_trace: bool) -> None:
-    trace = staging / "trace.pftrace"
-    if keep_trace and trace.exists() and trace.stat().st_size:
+def _keep(staging: Path, folder: Path) -> None:
+    """Name each trace and snapshot that a failed run has left, whether or not it was stored."""
+    stored = sorted(folder.rglob(TRACE))
+    left = [
+        it
+        for it in sorted(staging.rglob(TRACE))
+        if it.stat().st_size and not any(map(it.samefile, stored))
+    ]
+    for trace in (*stored, *left):
         print(f"What was recorded is kept in {trace}", file=sys.stderr)
-    else:
+    if not (stored or left):
+        print("No trace was written", file=sys.stderr)
+    if not left:
         shutil.rmtree(staging)

@@ -117,12 +117,27 @@ class Folder:
         return Artifact(url=self.url(name), size_bytes=size, sha256=digest)
 
     async def put_file(self, name: str, file: Path) -> Artifact:
+        """The file must not change afterwards, since a store on the same disk shares it."""
+        if self._link(name, file):
+            digest = await asyncio.to_thread(checksums.sha256, file)
+            return Artifact(url=self.url(name), size_bytes=file.stat().st_size, sha256=digest)
+
         async def pieces() -> AsyncIterator[bytes]:
             with file.open("rb", buffering=0) as content:
                 while piece := await asyncio.to_thread(content.read, _SMALLEST_PART):
                     yield piece
 
         return await self.put_stream(name, pieces(), file.stat().st_size)
+
+    def _link(self, name: str, file: Path) -> bool:
+        """Unlike a copy, a hard link needs no room."""
+        scheme, _, path = self.url(name).partition("://")
+        if scheme == "file":
+            with contextlib.suppress(OSError):
+                Path(path).parent.mkdir(parents=True, exist_ok=True)
+                Path(path).hardlink_to(file)
+                return True
+        return False
 
     async def get(self, name: str) -> bytes | None:
         with self._using() as client:
