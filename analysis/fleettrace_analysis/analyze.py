@@ -2,13 +2,24 @@
 
 from pathlib import Path
 
-from fleettrace.report import Report
-from fleettrace.summary import MOST_FINDINGS, MOST_PODS, FiredTrigger, Limitation, Summary
+from fleettrace.api.status import TriggerStatus
+from fleettrace.report import SNAPSHOT, Report
+from fleettrace.summary import (
+    MOST_FINDINGS,
+    MOST_PODS,
+    Finding,
+    FiredTrigger,
+    Limitation,
+    Subject,
+    Summary,
+)
 from fleettrace_analysis import limitations, problems
 from fleettrace_analysis.calls.analysis import Calls
 from fleettrace_analysis.calls.records import Call
 from fleettrace_analysis.evidence import SECOND, Node
+from fleettrace_analysis.findings.changes import History
 from fleettrace_analysis.findings.ranking import Ranking
+from fleettrace_analysis.findings.snapshot import Snapshot
 from fleettrace_analysis.measure import counters, data, events, times
 from fleettrace_analysis.measure.builder import NodeBuilder
 from fleettrace_analysis.profiles import flame_graphs, pprof
@@ -17,6 +28,7 @@ from fleettrace_analysis.reader import Reader, TraceError
 from fleettrace_analysis.requests import trees
 from fleettrace_analysis.requests.explain import Explainer
 from fleettrace_analysis.schedule import schedules
+from fleettrace_analysis.schedule.owners import OwnerKey
 from fleettrace_analysis.schedule.schedules import MachineSchedule, Steps
 from fleettrace_analysis.schedule.watcher import Room, Watcher
 from fleettrace_analysis.survey.machine import Machine
@@ -27,6 +39,8 @@ __all__ = ["TraceError", "analyze", "as_pprof"]
 
 _MOST_STEPS = 100
 _SHORTEST_STEP = 250_000_000
+
+_Wanted = dict[OwnerKey, list[tuple[int, int]]]
 
 
 def analyze(trace: Path, report: Report | None = None, request: str | None = None) -> Summary:
@@ -59,34 +73,45 @@ class _Analysis:
         self._reader, self._report = reader, report
         selected = report.selected_pods if report else None
         self._selected = None if selected is None else set(selected)
-        self.survey = survey = Survey.of(reader)
+        fired = (
+            report.triggers[-1]
+            if report and report.end_reason == SNAPSHOT and report.triggers
+            else None
+        )
+        self.survey = survey = Survey.of(reader, fired.last_pod if fired else None)
+        times = [time for time, name, _ in survey.triggers if fired and name == fired.name]
+        trigger = max(times, default=None)
+        self._snapshot = None
+        if fired and trigger is not None:
+            self._snapshot = Snapshot(trigger + survey.to_trace_clock, _subject(survey, fired))
+        self._history: History | None = None
         # Some of the slowest may turn out to be of one operation, and then make way for others.
         ids = {request.encode()} if request else survey.operations.slowest(2 * trees.MOST_REQUESTS)
         self._trees = trees.read(reader, ids if survey.has_spans else (), survey.operations)
         self._explainer = Explainer(survey, self._trees)
         self._watchers: dict[int, Watcher] = {}
-        self._room = Room()
+        self._of_requests: dict[int, _Wanted] = {}
+        self._room = Room(make=self._make_room)
         self._samples = Samples(survey, self._watchers)
-        self._tally, self._ranking = Tally(), Ranking()
+        self._tally, self._ranking = Tally(), Ranking(self._snapshot)
         measured = [it for it in survey.machines.values() if it.end]
-        start = min((it.to_host_time(it.start) for it in measured), default=0)
-        self._end = max((it.to_host_time(it.end) for it in measured), default=0)
+        start = min((it.to_host_time(it.start) for it in measured), default=trigger or 0)
+        self._end = max((it.to_host_time(it.end) for it in measured), default=start)
         length = max((self._end - start) // _MOST_STEPS + 1, _SHORTEST_STEP)
-        self._steps = Steps(start, length, max(self._end - start, 0) // length + 1)
+        steps = Steps(start, length, max(self._end - start, 0) // length + 1, are_kept=False)
+        self._steps = steps._replace(are_kept=steps.are_long or trigger is not None)
         is_own = self._has_call if report else None
         hops = self._explainer.extents()
-        self._calls = Calls(reader, survey, self._steps, self._samples, is_own, hops)
+        self._calls = Calls(reader, survey, self._steps, self._samples, is_own, hops, trigger)
 
     def add(self, machines: list[Machine]) -> None:
         """Measure and check these machines, whose details the survey has."""
         watchers = self._watchers
-        for machine in machines:
-            wanted = self._explainer.wanted(machine)
-            for key, windows in self._calls.wanted(machine).items():
-                wanted[key] = [*wanted.get(key, ()), *windows]
-            if wanted:
-                watchers[machine.id] = Watcher(wanted, self._room)
         self._calls.read(machines)
+        for machine in machines:
+            self._of_requests[machine.id] = self._explainer.wanted(machine)
+            if wanted := self._wanted(machine):
+                watchers[machine.id] = Watcher(wanted, self._room)
         self._samples.read(self._reader, machines)
         by_machine = schedules.read(self._reader, machines, self._steps, watchers)
         for machine in machines:
@@ -95,6 +120,7 @@ class _Analysis:
             if watcher:
                 self._calls.keep_processes(machine, watcher)
             node = self._measure(machine, schedule)
+            self._note_subject(machine, node)
             self._ranking.add(node, watcher.windows_of if watcher else None)
             self._tally.add(node, limitations.reasons(self.survey, node, machine))
 
@@ -114,6 +140,9 @@ class _Analysis:
         findings, finding_count = self._ranking.finish(
             requests, tally.nodes, tally.peers, both, sleepers
         )
+        snapshot = self._snapshot
+        if snapshot:
+            self._finish_snapshot(snapshot, findings)
         checked, unchecked = limitations.checked(tally.has, {it.kind for it in findings})
         watchers = self._watchers.values() if requests else ()
         limits = [
@@ -138,6 +167,8 @@ class _Analysis:
             partial=any(it.reason == "CutOff" for it in limits),
             scheduling_events=tally.scheduling_events,
             triggers=_triggers(survey, self._steps.start, report),
+            trigger_ns=snapshot.trigger_ns if snapshot else None,
+            subject=snapshot.subject if snapshot else None,
             findings=findings,
             checked=checked,
             unchecked=unchecked,
@@ -151,6 +182,41 @@ class _Analysis:
                 samples, {Workload(it.namespace, it.workload) for it in tally.peers if it.own}
             ),
         )
+
+    def _wanted(self, machine: Machine) -> _Wanted:
+        wanted = dict(self._of_requests[machine.id])
+        for key, windows in self._calls.wanted(machine).items():
+            wanted[key] = [*wanted.get(key, ()), *windows]
+        return wanted
+
+    def _make_room(self) -> bool:
+        if could := self._calls.thin():
+            for machine_id, watcher in self._watchers.items():
+                watcher.narrow(self._wanted(self.survey.machines[machine_id]))
+        return could
+
+    def _note_subject(self, machine: Machine, node: Node) -> None:
+        """A StatefulSet's pod can have been on several nodes. The last one stands for it."""
+        if not (subject := self._snapshot and self._snapshot.subject):
+            return
+        if not subject.pod:
+            subject.recorded |= node.listed.name == subject.node
+        elif (pod := node.pods.get(subject.pod)) and pod.containers:
+            history = History(pod, node, self._calls.of_pod(machine))
+            if not self._history or history.alive()[-1:] >= self._history.alive()[-1:]:
+                self._history = history
+                subject.recorded, subject.node, subject.workload = (
+                    True,
+                    node.listed.name,
+                    pod.workload,
+                )
+
+    def _finish_snapshot(self, snapshot: Snapshot, findings: list[Finding]) -> None:
+        if (subject := snapshot.subject) and self._history:
+            own = list(filter(subject.suffered, findings))
+            subject.comparison, subject.changes = self._history.compare(snapshot, own)
+        for it in findings:
+            snapshot.date(it)
 
     def _measure(self, machine: Machine, schedule: MachineSchedule | None) -> Node:
         builder = NodeBuilder(self.survey, machine, schedule, self._steps)
@@ -171,26 +237,41 @@ class _Analysis:
 
     def _has_call(self, call: Call) -> bool:
         """On a machine without pods, every process but the host counts as the session's own."""
+        if call.party.name == self.survey.pod:
+            return True
         if not call.machine.pods:
             return call.party.pid != (self._report and self._report.host_pid)
         pod = call.machine.pods.get((call.party.namespace or "", call.party.pod))
         return bool(pod and self._is_own(call.party.namespace, pod.uid))
 
 
+def _subject(survey: Survey, fired: TriggerStatus) -> Subject | None:
+    if not fired.last_pod:
+        return Subject(node=fired.last_node) if fired.last_node else None
+    namespace, _, name = fired.last_pod.partition("/")
+    workload = survey.kubernetes.workload(fired.last_node or "", namespace, name)
+    return Subject(pod=fired.last_pod, workload=f"{namespace}/{workload}", node=fired.last_node)
+
+
 def _triggers(survey: Survey, start: int, report: Report | None) -> list[FiredTrigger]:
-    """The trace has each trigger's time and cause, and the report has its last alert."""
-    alerts = {it.name: it.last_alert for it in report.triggers} if report else {}
+    """The trace has each trigger's time and cause, and the report has more of the last firing."""
     last_times = {name: time for time, name, _ in sorted(survey.triggers)}
-    return [
-        FiredTrigger(
-            name=name,
-            cause=cause,
-            time_ns=time + survey.to_trace_clock,
-            offset_seconds=round((time - start) / SECOND, 6),
-            alert=alerts.get(name) if time == last_times[name] else None,
+    statuses = {(last_times.get(it.name), it.name): it for it in report.triggers} if report else {}
+    found = []
+    for time, name, cause in sorted(survey.triggers):
+        status = statuses.get((time, name)) or TriggerStatus(name=name)
+        found.append(
+            FiredTrigger(
+                name=name,
+                cause=cause,
+                time_ns=time + survey.to_trace_clock,
+                offset_seconds=round((time - start) / SECOND, 6),
+                alert=status.last_alert,
+                pod=status.last_pod,
+                node=status.last_node,
+            )
         )
-        for time, name, cause in sorted(survey.triggers)
-    ]
+    return found
 
 
 def _add_report(node: Node, report: Report) -> None:

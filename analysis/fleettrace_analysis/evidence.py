@@ -1,19 +1,24 @@
 """What was measured about each pod and node, beyond what the summary lists. Checks read only this.
 
-Durations are in seconds, and a "peak" is the most within any five seconds.
+Durations are in seconds, and a "peak" is the most within any five seconds. Amounts by the
+summary's steps are kept only for a snapshot or a long trace, and are otherwise empty.
 """
 
 import enum
 import heapq
+import operator
 from collections import Counter
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 
 from fleettrace import summary
-from fleettrace.summary import Moment
+from fleettrace.summary import Moment, Period
 
 SECOND = 10**9
 PERIOD = 5 * SECOND
 """The length of a peak. Peaks keep a long trace from hiding a short trouble."""
+PART, LONG = 30 * SECOND, 45 * SECOND
+"""A trace that is longer than LONG is also judged by parts, as if each were a recording."""
 IDLE, OTHER = "(an idle CPU)", "(other)"
 SHORTEST = 0.1
 """A loss of no more seconds is never a finding, however short the trace is."""
@@ -22,6 +27,20 @@ SHORTEST = 0.1
 def in_seconds(nanoseconds: float) -> float:
     """To the microsecond."""
     return round(nanoseconds / SECOND, 6)
+
+
+def combined(
+    one: Sequence[float], other: Sequence[float], by: Callable[[float, float], float] = operator.add
+) -> Sequence[float]:
+    """Of two amounts by step."""
+    return list(map(by, one, other)) if one and other else one or other
+
+
+def joined(*periods: Period | Moment | None) -> Period | None:
+    """From the first start to the last end."""
+    if not (known := [it for it in periods if it]):
+        return None
+    return Period(start_ns=min(it.start_ns for it in known), end_ns=max(it.end_ns for it in known))
 
 
 class Data(enum.Enum):
@@ -72,12 +91,32 @@ class Trouble:
     peak: float = 0
     """The peak of `wall`."""
     worst: Moment | None = None
+    seconds_by_step: Sequence[float] = ()
+    wall_by_step: Sequence[float] = ()
+    during: Period | None = None
 
     def __add__(self, other: "Trouble") -> "Trouble":
         """Two that may have happened at once, so only the longer wall time is certain."""
         longer = max(self, other, key=lambda it: it.wall)
-        peak = max(self.peak, other.peak)
-        return Trouble(self.seconds + other.seconds, longer.wall, peak, longer.worst)
+        return Trouble(
+            self.seconds + other.seconds,
+            longer.wall,
+            max(self.peak, other.peak),
+            longer.worst,
+            combined(self.seconds_by_step, other.seconds_by_step),
+            combined(self.wall_by_step, other.wall_by_step, max),
+        )
+
+    def scaled(self, seconds: float, wall: float) -> "Trouble":
+        """Multiply the sums over threads by one factor, and the wall times by another."""
+        return replace(
+            self,
+            seconds=self.seconds * seconds,
+            wall=self.wall * wall,
+            peak=self.peak * wall,
+            seconds_by_step=[it * seconds for it in self.seconds_by_step],
+            wall_by_step=[it * wall for it in self.wall_by_step],
+        )
 
 
 NO_TROUBLE = Trouble()
@@ -101,6 +140,7 @@ class Container:
     name: str
     running: float = 0
     waiting: float = 0
+    wanted_by_step: Sequence[float] = ()
     throttled: Trouble = NO_TROUBLE
     cpu_limit: Limit | None = None
     throttled_cpu_use: float = 0
@@ -133,6 +173,8 @@ class Neighbor:
     peak_running: float
     cost: float = 0
     """The waiting behind it, without that in CFS periods in which the limit was reached anyway."""
+    costliest: list[tuple[float, float, Period]] = field(default_factory=list)
+    """For each pair of containers: its cost, the most of that within one PART, and when."""
     longest_run: float = 0
     wait: tuple[int, ...] = ()
     """The wait of which it had the longest part: its start, end, tid and CPU, and the own tid."""
@@ -177,13 +219,26 @@ class Pod:
     io_stalls: Trouble = NO_TROUBLE
     oom_container: str | None = None
     oom_moment: Moment | None = None
+    oom_during: Period | None = None
     retransmits: Retransmits | None = None
+    wanted_by_step: Sequence[float] = ()
+    memory_by_step: Sequence[float] = ()
+    alive_by_step: Sequence[float] = ()
+    """Byte-seconds, and its containers' seconds with any. Only a snapshot's pod has these two."""
 
     @property
     def wanted(self) -> float:
         """The time that its threads wanted to run."""
         it = self.listed
         return it.running_seconds + it.waiting_seconds + it.throttled_seconds
+
+    @property
+    def workload(self) -> str:
+        return "/".join(filter(None, (self.listed.namespace, self.listed.workload)))
+
+    @property
+    def throttled(self) -> Trouble:
+        return sum((it.throttled for it in self.containers.values()), NO_TROUBLE)
 
     @property
     def for_devices(self) -> Trouble:
@@ -221,6 +276,10 @@ class Node:
     """`listed.busy`, with the time that the hypervisor and interrupts took."""
     cpu_users: Amounts = field(default_factory=Amounts)
     """The CPU time of each pod, process and program."""
+    running_by_step: dict[str, Sequence[float]] = field(default_factory=dict)
+    """The same by step."""
+    covered: Sequence[float] = ()
+    """For how long it was recorded in each step."""
     disk_users: Amounts = field(default_factory=Amounts)
     """The bytes that each asked of the disks, with the `disk` preset."""
     disks_were_used: bool | None = None
@@ -239,6 +298,11 @@ class Node:
     has_wakeups: bool = False
     late_events: int = 0
     stray_events: int = 0
+
+    def period(self, first: int, last: int) -> Period:
+        """From the start of one step to the end of another."""
+        start, end = self.step_moment(first).start_ns, self.step_moment(last).end_ns
+        return Period(start_ns=start, end_ns=end)
 
     def step_moment(self, index: int) -> Moment:
         start = self.start.start_ns + round(index * self.step * SECOND)

@@ -20,10 +20,13 @@ from fleettrace.summary import (
     Summary,
 )
 from fleettrace_analysis.findings import base, replicas
+from fleettrace_analysis.findings.snapshot import Snapshot
 
 _SECOND = 10**9
 _MOST_STEPS = 200
 """This matters if a host could not read the session's clock, and so is days away from it."""
+_OF_AN_EMPTY_TRACE = ("NoMeasurements", "NoSamples", "NoSpans")
+"""A snapshot may have none of one host's nodes, which says nothing about the other hosts'."""
 _SPLIT_REQUESTS = (
     "Each host explained only the hops that ran on its own nodes. To explain one request across "
     "hosts, analyse the session with --request."
@@ -42,7 +45,8 @@ def merge(summaries: Mapping[int, Summary], missing: Mapping[int, str]) -> Summa
     step = max(*(it.step_seconds for it in timed), (end - start) / _SECOND / _MOST_STEPS)
     pods = sorted((pod for it in each for pod in it.pods), key=lambda it: it.rank)
     every = (_moved(found, start) for it in each for found in it.findings)
-    findings = replicas.ranked(every, map(replicas.Peer.of, pods))
+    snapshot = _snapshot(each)
+    findings = replicas.ranked(every, map(replicas.Peer.of, pods), snapshot)
     requests = [
         request.model_copy(update={"offset_seconds": _offset(request.start_ns, start)})
         for it in each
@@ -57,7 +61,7 @@ def merge(summaries: Mapping[int, Summary], missing: Mapping[int, str]) -> Summa
         )
         for number, why in missing.items()
     ]
-    limitations += _limitations(summaries)
+    limitations += _limitations(summaries, are_some_measured=any(it.nodes for it in each))
     for message, applies in (
         (_SPLIT_REQUESTS, sum(bool(it.span_count) for it in each) > 1),
         (_SPLIT_PROFILES, len(profiles) < sum(len(it.profiles) for it in each)),
@@ -76,6 +80,8 @@ def merge(summaries: Mapping[int, Summary], missing: Mapping[int, str]) -> Summa
         partial=bool(missing) or any(it.partial for it in each),
         scheduling_events=sum(it.scheduling_events for it in each),
         triggers=_triggers(each, start),
+        trigger_ns=snapshot.trigger_ns if snapshot else None,
+        subject=snapshot.subject if snapshot else None,
         findings=findings[:MOST_FINDINGS],
         checked=base.in_order(checked),
         unchecked=base.in_order({kind for it in each for kind in it.not_checked} - checked),
@@ -105,6 +111,12 @@ def merge(summaries: Mapping[int, Summary], missing: Mapping[int, str]) -> Summa
 
 def _offset(time: int, start: int) -> float:
     return round((time - start) / _SECOND, 6)
+
+
+def _snapshot(each: list[Summary]) -> Snapshot | None:
+    """The host that recorded the subject knows the most about it."""
+    found = (Snapshot(it.trigger_ns, it.subject) for it in each if it.trigger_ns is not None)
+    return max(found, key=lambda it: it.subject.recorded if it.subject else -1, default=None)
 
 
 def _triggers(each: list[Summary], start: int) -> list[FiredTrigger]:
@@ -155,14 +167,18 @@ def _profiles(each: list[Summary]) -> list[Profile]:
     return list(largest.values())
 
 
-def _limitations(summaries: Mapping[int, Summary]) -> Iterator[Limitation]:
+def _limitations(
+    summaries: Mapping[int, Summary], *, are_some_measured: bool
+) -> Iterator[Limitation]:
     """One that holds for the whole of only some traces gets the names of their nodes."""
     found: defaultdict[tuple[str, str], dict[int, list[str]]] = defaultdict(dict)
     for number, summary in summaries.items():
         for it in summary.limitations:
-            found[it.reason, it.message][number] = it.nodes
+            if not (are_some_measured and it.reason in _OF_AN_EMPTY_TRACE and not summary.nodes):
+                found[it.reason, it.message][number] = it.nodes
+    measured = {number for number, it in summaries.items() if it.nodes}
     for (reason, message), by_host in found.items():
-        everywhere = len(by_host) == len(summaries) and not any(by_host.values())
+        everywhere = measured <= by_host.keys() and not any(by_host.values())
         nodes = [
             name
             for number, names in by_host.items()

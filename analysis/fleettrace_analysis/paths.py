@@ -1,16 +1,23 @@
 """What a call's time went to, as a chain of waits. The walk makes these, and checks read them."""
 
 import enum
+import itertools
+import math
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from fleettrace.summary import Moment
+from fleettrace.summary import Moment, Period
 from fleettrace_analysis.evidence import IDLE, OTHER
 
 UNEXPLAINED = "Unexplained"
 OF_A_FILE, OF_A_POOL = "file", "pool"
 
+SHORTEST_USUAL = 20_000_000
+"""A usual call that is shorter is no trouble, whatever it waits for."""
+
+_BUCKETS_A_DOUBLING = 16
 _COLLECTORS = ("VM Thread", "GC Thread", "G1 ", "ZDriver", "ZWorker", "Shenandoah")
 
 
@@ -123,6 +130,31 @@ class Verdict(NamedTuple):
         return all(self.culprit not in (it.party.name, it.detail) for it in self.chain[self.at :])
 
 
+class Lengths(Counter[int]):
+    """A histogram. Its values are within 2% of the true ones."""
+
+    def add(self, length: int) -> None:
+        self[int(math.log2(length + 1) * _BUCKETS_A_DOUBLING)] += 1
+
+    def percentile(self, rank: float) -> float:
+        buckets, wanted = sorted(self), rank * self.total()
+        totals = itertools.accumulate(self[it] for it in buckets)
+        bucket = next(it for it, total in zip(buckets, totals, strict=True) if total >= wanted)
+        return float(2 ** ((bucket + 0.5) / _BUCKETS_A_DOUBLING))
+
+    def above(self, length: float) -> int:
+        least = round(math.log2(length + 1) * _BUCKETS_A_DOUBLING)
+        return sum(count for bucket, count in self.items() if bucket >= least)
+
+
+class PodCalls(NamedTuple):
+    """The calls that one pod served."""
+
+    by_step: Mapping[int, Lengths]
+    are_all: bool
+    """Whether they were recorded all the time."""
+
+
 @dataclass(eq=False)
 class Explained:
     party: Party
@@ -149,6 +181,19 @@ class Replica:
 
 
 @dataclass(eq=False)
+class Episode:
+    """A sample of a service's calls in one part of a long trace."""
+
+    calls: list[Explained]
+    count: int
+    """How many calls they stand for."""
+    period: Period
+    is_usual: bool
+    """Whether they are its usual calls of that time, and not slow ones."""
+    has_trigger: bool
+
+
+@dataclass(eq=False)
 class Service:
     """The calls that a workload served on one port, or that it made to one address."""
 
@@ -168,6 +213,11 @@ class Service:
     """If not, the callee's own calls are judged, and these add only what happens on the way."""
     habitual_count: int
     """How many slow calls the clients that always wait had, without the very long ones."""
+    period: Period
+    """From its first call to its last, to a step."""
+    parts: float
+    """How many parts long the trace is. It is 1 unless the trace is long."""
+    episodes: list[Episode] = field(default_factory=list)
     slow: list[Explained] = field(default_factory=list)
     habitual: list[Explained] = field(default_factory=list)
     typical: list[Explained] = field(default_factory=list)

@@ -48,6 +48,11 @@ class Moment(Model):
     """The culprit's thread that ran on `cpu` meanwhile."""
 
 
+class Period(Model):
+    start_ns: int
+    end_ns: int
+
+
 class Replica(Model):
     node: str
     pod: str
@@ -121,6 +126,10 @@ class Finding(Model):
     """It is set if the message speaks of the workload's other pods."""
     path: list[PathStep] | None = None
     """If it delayed calls, the way from the slowest of them to the cause."""
+    during: Period | None = None
+    """From when to when the trouble was seen, where that is known. It may have paused."""
+    affected: list[str] | None = None
+    """Workloads that it is known to have held up, as NAMESPACE/NAME."""
 
 
 class Calls(Model):
@@ -358,6 +367,39 @@ class FiredTrigger(Model):
     """How long after the start of the trace it fired."""
     alert: Alert | None = None
     """For an Alert trigger, the alert. It is unset if the analysis had no report."""
+    pod: str | None = None
+    node: str | None = None
+    """What it was about, if the report says so. A pod is NAMESPACE/NAME."""
+
+
+class Change(Model):
+    """A figure of a pod that differed between its quiet time and the time before a trigger."""
+
+    figure: str
+    """Such as callP50Seconds or cpuCores. A later release may add more."""
+    quiet: float
+    troubled: float
+
+
+class Subject(Model):
+    """The pod that a snapshot's trigger was about, or else the node."""
+
+    pod: str | None = None
+    workload: str | None = None
+    """Both are NAMESPACE/NAME."""
+    node: str | None = None
+    recorded: bool = False
+    """Whether the snapshot has measurements of it."""
+    comparison: str | None = None
+    """Says what changed for a pod before the trigger, or why that is not known."""
+    changes: list[Change] = Field(default_factory=list)
+
+    def suffered(self, it: Finding) -> bool:
+        """Whether the finding is about this pod or its workload, or else about this node."""
+        if not self.pod:
+            return self.node in (it.node, *(other.node for other in it.replicas))
+        workloads = (f"{it.namespace}/{it.workload}", *(it.affected or ()))
+        return self.pod == f"{it.namespace}/{it.pod}" or self.workload in workloads
 
 
 class Limitation(Model):
@@ -394,6 +436,10 @@ class Summary(Model):
     scheduling_events: int = 0
     triggers: list[FiredTrigger] = Field(default_factory=list)
     """The newest triggers that the trace shows, such as the one that caused a snapshot."""
+    trigger_ns: int | None = None
+    """For a snapshot, when the trigger fired that caused it."""
+    subject: Subject | None = None
+    """What that trigger was about. The findings from which it suffered come first."""
     findings: list[Finding]
     checked: list[str]
     """The kinds of finding that the trace has the data for, on at least one node."""

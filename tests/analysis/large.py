@@ -20,18 +20,21 @@ _FIRST_READING = (
 )
 
 
-def write(path, nodes, seconds=3):
+def write(path, nodes, seconds=3, interleaved=True):
     """Every pod has a sandbox and an app with eight threads, and every third a sidecar.
 
     On each node, a pod of shop/api is throttled, and one of shop/cart waits behind a batch/hog. A
-    fifth of the other pods are at work. The nodes' data arrives in turns, as at a host.
+    fifth of the other pods are at work. The nodes' data arrives in turns, as at a host, or else
+    one node follows another, as in a snapshot of their histories.
     """
     packets = [it.SerializeToString() for it in _node(seconds * 1000)]
     chunks = [encoding.frame(it) for it in encoding.groups(packets, _CHUNK)]
     with path.open("wb") as file:
         file.write(made_up.serialized([]))
-        for chunk in chunks:
+        for chunk in chunks if interleaved else ():
             file.writelines(encoding.compressed(_renumbered(chunk, it) for it in range(nodes)))
+        for number in () if interleaved else range(nodes):
+            file.writelines(encoding.compressed(_renumbered(it, number) for it in chunks))
     return path
 
 

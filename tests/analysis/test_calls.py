@@ -1,6 +1,5 @@
 """The walk, on made-up calls. tests/integration and `make incidents` have real ones."""
 
-import ipaddress
 import itertools
 
 import pytest
@@ -11,92 +10,28 @@ from fleettrace_analysis.survey import survey
 from fleettrace_cli.analyze import comparison, text
 from fleettrace_cli.page import document
 from fleettrace_cli.viewer import deep_link
-from fleettrace_common.wire.calls_pb2 import CallBatch, CallEvent
+from fleettrace_common.wire.calls_pb2 import CallBatch
 from tests.analysis import made_up
-from tests.analysis.made_up import MS, Node, analyzed
+from tests.analysis.made_up import Node, analyzed
+from tests.analysis.made_up_calls import (
+    API,
+    DB,
+    JOB,
+    PACKET,
+    TIMER,
+    cluster,
+    made,
+    quick_calls,
+    row_lock,
+    run,
+    served,
+    sleeping_calls,
+    through_the_database,
+    write,
+    write_batch,
+)
 from tests.analysis.test_findings import found, report
 from tests.support import trace_processor
-
-TIMER, PACKET = 0x08, 0x10
-API, DB, HOLDER, JOB = 10, 20, 21, 30
-PORTS = {API: 8000, DB: 5432, HOLDER: 5432}
-
-
-def write(node, kind, local, remote, reader, sender, arrival, read, send, first=None, pause=0):
-    """`first` is when the first piece of the data arrived. `pause` is between two sends."""
-    now = max(read, send) + 1
-    addresses = [ipaddress.IPv6Address(f"::ffff:{it[0]}").packed for it in (local, remote)]
-    ages = [
-        round((now - it) * 1000) for it in (first or arrival, arrival, read, send - pause, send)
-    ]
-    row = [kind, 0, local[1], 1, remote[1], reader, sender, *ages]
-    write_batch(node, now, row, addresses)
-
-
-def write_batch(node, now, rows, addresses):
-    batch = CallBatch(rows=rows, columns=12, addresses=addresses, recorded_ns=5000 * MS)
-    node.packet(now, track_event={"categories": ["k8s.calls"]})
-    node.others[-1].track_event.MergeFromString(CallEvent(calls=batch).SerializeToString())
-
-
-def served(node, tid, client, arrival, send, read=None, sender=None, **more):
-    local = "10.0.0.99", PORTS.get(tid, 8000)
-    read = read or arrival + 0.02
-    write(node, CallBatch.SERVED, local, client, tid, sender or tid, arrival, read, send, **more)
-
-
-def made(node, tid, client, send, arrival):
-    write(
-        node, CallBatch.MADE, client, ("10.96.0.7", 5432), tid, tid, arrival, arrival + 0.02, send
-    )
-
-
-def run(node, tid, start, end, flags=PACKET, cpu=0, by=None):
-    node.wake(start, tid, cpu if by is None else by, flags)
-    node.switch(start + 0.01, cpu, tid)
-    node.switch(end, cpu, 0)
-
-
-def cluster(error=0):
-    """The clock of the database's node is wrong by `error` ms."""
-    nodes = a, b, c = Node("a", 1), Node("b", 2, ahead=10**12), Node("c", 3)
-    a.pod("shop/api-0", API, threads=[API + 1])
-    b.pod("shop/db-0", DB, threads=[HOLDER])
-    c.pod("jobs/report-0", JOB)
-    b.ns = lambda time, ns=b.ns: ns(time + error * bool(time))
-    for node in nodes:
-        for cpu in (0, 1):
-            node.switch(0, cpu, 0)
-            node.switch(5000, cpu, 0)
-    return nodes
-
-
-def through_the_database(a, b, start, wait=0):
-    """The api's thread asks the database, whose thread sleeps for `wait` ms if that is not 0."""
-    end, connection = start + 1 + wait, ("10.0.0.1", 40000)
-    served(a, API, ("10.0.0.9", 50000), start, end + 0.5)
-    run(a, API, start, start + 0.3)
-    made(a, API, connection, start + 0.2, end + 0.2)
-    run(a, API, end + 0.2, end + 0.6)
-    served(b, DB, connection, start + 0.3, end + 0.1)
-    run(b, DB, start + 0.3, start + 0.5 if wait else end + 0.15)
-    return end
-
-
-def row_lock(error=0):
-    a, b, c = nodes = cluster(error)
-    for start in range(100, 900, 20):
-        through_the_database(a, b, start)
-    for start in (1000, 2000, 3000):
-        end, connection = through_the_database(a, b, start, wait=700), ("10.0.0.3", 40000)
-        run(c, JOB, start - 5, start - 4.9, TIMER)
-        run(c, JOB, end - 1, end - 0.8, TIMER)
-        made(c, JOB, connection, end - 0.9, end)
-        run(b, HOLDER, start - 4.9, start - 4.8, cpu=1)
-        run(b, HOLDER, end - 0.8, end, cpu=1)
-        served(b, HOLDER, connection, end - 0.8, end - 0.1)
-        run(b, DB, end - 0.2, end + 0.15, flags=0, by=1)
-    return nodes
 
 
 @pytest.mark.parametrize("error", [0, 2, -2])
@@ -202,21 +137,6 @@ def test_a_host_pods_link_is_not_judged_in_a_trace_without_its_report(tmp_path):
             node.switch(time, 0, 0)
         sleeping_calls(quick_calls(node), ("10.0.0.9", 50000))
         assert len(analyzed(tmp_path, node).findings) == findings
-
-
-def quick_calls(node, tid=API):
-    for start in range(100, 900, 20):
-        served(node, tid, ("10.0.0.9", 50000), start, start + 1)
-        run(node, tid, start, start + 1.1)
-    return node
-
-
-def sleeping_calls(node, client, **more):
-    for start in (1000, 2000, 3000):
-        served(node, API, client, start, start + 500, **more)
-        run(node, API, start, start + 0.1)
-        run(node, more.get("sender", API), start + 499.9, start + 500.1, TIMER)
-    return node
 
 
 def test_a_sleep_is_a_cause_only_if_the_thread_had_this_call_alone(tmp_path):

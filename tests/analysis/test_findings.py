@@ -118,14 +118,17 @@ def test_a_hog_does_not_blame_the_small_pod_that_it_crowds_out(tmp_path):
     assert found(analyzed(tmp_path, node)) == [("NoisyNeighbor", "api", "batch/hog")]
 
 
-def test_a_short_burst_in_a_long_trace_is_found(tmp_path):
+@pytest.mark.parametrize(
+    ("start", "words"), [(30_000, "It came in a burst"), (60_000, "in its worst 30 s")]
+)
+def test_a_short_burst_in_a_long_trace_is_found(tmp_path, start, words):
     node = Node()
     node.pod("batch/hog", 10)
-    made_up.healthy(node, "shop/api", 20, end=60_000)
-    made_up.crowded(node, "shop/api", 20, hog=10, start=60_000, end=68_000)
+    made_up.healthy(node, "shop/api", 20, end=start)
+    made_up.crowded(node, "shop/api", 20, hog=10, start=start, end=start + 5000)
     (finding,) = analyzed(tmp_path, node).findings
-    assert "It came in a burst" in finding.message
-    assert finding.worst.offset_seconds >= 60
+    assert words in finding.message
+    assert finding.worst.offset_seconds >= start / 1000
 
 
 def test_replicas_are_shown_together_and_one_that_differs_is_pointed_out(tmp_path):

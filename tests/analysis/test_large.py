@@ -13,7 +13,7 @@ from fleettrace_analysis.excerpt import writer
 from fleettrace_analysis.findings import ranking
 from fleettrace_analysis.survey import survey
 from fleettrace_common.plan.job import ANALYSIS_MEMORY
-from tests.analysis import large, made_up, test_calls
+from tests.analysis import large, made_up, made_up_calls
 from tests.analysis.made_up import Node, analyzed, span
 from tests.analysis.test_files import packed
 from tests.analysis.test_findings import report, system
@@ -85,11 +85,24 @@ def test_a_host_can_analyse_a_thousand_full_nodes(tmp_path):
 
 
 @pytest.mark.large
+@pytest.mark.timeout(600)
+def test_a_host_can_analyse_five_minutes_of_full_nodes_one_after_the_other(tmp_path):
+    done = as_a_host_does(large.write(tmp_path / "trace", 40, seconds=300, interleaved=False))
+    assert done.stderr == ""
+    summary = Summary.model_validate_json(done.stdout.partition("\n")[2])
+    assert [(it.kind, it.group.others) for it in summary.findings] == [
+        ("CpuThrottled", 39),
+        ("NoisyNeighbor", 39),
+    ]
+    assert "Disordered" not in str(summary.limitations)
+
+
+@pytest.mark.large
 def test_a_host_can_analyse_a_million_calls(tmp_path):
     """They come on 100,000 connections, and the server's thread sleeps between any two."""
-    node = test_calls.cluster()[0]
+    node = made_up_calls.cluster()[0]
     for time in range(100_000):
-        test_calls.run(node, test_calls.API, time / 25, time / 25 + 0.03)
+        made_up_calls.run(node, made_up_calls.API, time / 25, time / 25 + 0.03)
     for batch in range(1000):
         rows = []
         for call in range(1000):
@@ -97,7 +110,7 @@ def test_a_host_can_analyse_a_million_calls(tmp_path):
             client = (1 + batch % 2, 1024 + (batch * 500 + call) % 50_000)
             rows += [0, 0, 8000, *client, 10, 10, age, age, age - 10, age - length, age - length]
         addresses = [bytes([it]) * 16 for it in (1, 2, 3)]
-        test_calls.write_batch(node, 500 + 4 * batch, rows, addresses)
+        made_up_calls.write_batch(node, 500 + 4 * batch, rows, addresses)
     (trace := tmp_path / "trace").write_bytes(made_up.serialized(node.packets()))
     done = as_a_host_does(trace)
     assert done.stderr == ""

@@ -6,15 +6,33 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 
 from fleettrace import summary
-from fleettrace.summary import Moment
+from fleettrace.summary import Moment, Period
 from fleettrace_analysis import paths
 from fleettrace_analysis.calls import nearby
-from fleettrace_analysis.calls.records import FULL_WINDOW, UNANSWERED, Call, Records
-from fleettrace_analysis.calls.services import Figures, Key, Lengths, Services
+from fleettrace_analysis.calls.episodes import Chosen, Episodes, least_length
+from fleettrace_analysis.calls.records import (
+    CONNECT,
+    FULL_WINDOW,
+    MADE,
+    SERVED,
+    UNANSWERED,
+    Call,
+    Records,
+)
+from fleettrace_analysis.calls.services import Figures, Key, Services
 from fleettrace_analysis.calls.threads import Threads
 from fleettrace_analysis.calls.walk import Walk
-from fleettrace_analysis.evidence import SECOND, in_seconds
-from fleettrace_analysis.paths import Explained, Link, Party, Wait
+from fleettrace_analysis.evidence import PART, SECOND, in_seconds
+from fleettrace_analysis.paths import (
+    SHORTEST_USUAL,
+    Episode,
+    Explained,
+    Lengths,
+    Link,
+    Party,
+    PodCalls,
+    Wait,
+)
 from fleettrace_analysis.profiles.samples import Samples
 from fleettrace_analysis.reader import Reader
 from fleettrace_analysis.schedule.owners import OwnerKey
@@ -23,7 +41,7 @@ from fleettrace_analysis.schedule.watcher import Watcher, Windows
 from fleettrace_analysis.survey.machine import Machine
 from fleettrace_analysis.survey.survey import Survey
 
-_MOST_EXPLAINED = 600
+_MOST_EXPLAINED, _MOST_WITH_EPISODES = 600, 40
 _OF_ONE_SERVICE, _FEWEST, _TIME_OF_ONE_SERVICE = 16, 3, 5 * SECOND
 _HABITUAL = 5
 _MOST_PARTIES, _MOST_HOPS = 500, 10
@@ -42,40 +60,59 @@ class Calls:
         samples: Samples,
         is_own: Callable[[Call], bool] | None,
         requests: Iterable[tuple[set[str], int, int]],
+        trigger: int | None,
     ) -> None:
         """Read every call once. Without `is_own`, every service is judged.
 
-        `requests` has the pods and the times of requests whose hops may be asked about.
+        `requests` has the pods and the times of requests whose hops may be asked about. `trigger`
+        is the time of a snapshot's.
         """
         self._survey, self._has_owner = survey, is_own is not None
         self._records = Records(reader, survey)
         self._services = Services(
-            lambda it: (not is_own or is_own(it)) and not _HOST_POD.match(it.party.pod), steps
+            lambda it: (not is_own or is_own(it)) and not _HOST_POD.match(it.party.pod),
+            steps,
+            survey.pod,
         )
         self._steps, self._samples = steps, samples
         has_calls = any(it.has_calls for it in survey.machines.values())
         for batch in survey.batches() if has_calls else ():
             for call in self._records.read(batch):
                 self._services.add(call)
-        self._chosen = dict(self._choose())
-        every = [it for samples in self._chosen.values() for calls in samples for it in calls]
-        self._windows = [
-            (it.machine.to_host_time(it.start), it.machine.to_host_time(it.end)) for it in every
-        ]
-        first = {it.party for it in every}
+        self._services.finish()
+        self._episodes: dict[Key, list[Chosen]] = {}
+        self._chosen = dict(self._choose(trigger))
+        """For each service: its slow, habitual and typical calls, and those of its episodes."""
+        first = {it.party for it in self._every()}
+        self._of_requests = []
         for pods, start, end in requests if has_calls else ():
-            self._windows.append((start, end))
+            self._of_requests.append((start, end))
             first |= {it for it in self._services.callers if it.name in pods}
         self._parties = self._within_reach(first)
         self._walk: Walk | None = None
+        self._near: list[Call] = []
         self._nearby = nearby.Nearby()
         self._full_from: dict[int, int] = {}
         self._pids: dict[int, dict[int, int]] = {}
         self._unexplained = 0
+        self._can_thin = True
+        self._set_windows()
 
     @property
     def has_too_many(self) -> bool:
         return self._services.left_out or self._unexplained > len(self._windows) / 4
+
+    def of_pod(self, machine: Machine) -> PodCalls:
+        """Return the calls that the survey's pod served on this machine."""
+        served = [
+            figures
+            for key, figures in self._services.all.items()
+            for it in figures.replicas
+            if not key.address and (it.node, it.name) == (machine.title, self._survey.pod)
+        ]
+        if not served or any(it.is_multiplexed for it in served):
+            return PodCalls({}, are_all=False)
+        return PodCalls(self._services.of_pod, are_all=self._sampled(machine.id) == 1)
 
     def wanted(self, machine: Machine) -> dict[OwnerKey, list[tuple[int, int]]]:
         """Return whose threads to watch on this machine, and when."""
@@ -84,23 +121,55 @@ class Calls:
         keys = (it.key for it in self._parties if it.node == machine.title)
         return {key: windows for key in keys if key is not None}
 
+    def thin(self) -> bool:
+        """Explain fewer calls, since room has run out. Returns whether that was possible.
+
+        Every sample shrinks alike, so that no node and no time is left out for coming last.
+        """
+        if not self._can_thin:
+            return False
+        samples = [it for its in self._chosen.values() for it in its]
+        if (most := max(map(len, samples), default=0)) > _FEWEST:
+            for it in samples:
+                del it[max(most * 2 // 3, _FEWEST) :]
+        elif len(self._chosen) > 1:
+            self._chosen = dict(list(self._chosen.items())[: len(self._chosen) // 2])
+            self._services.left_out = True
+        else:
+            self._can_thin = False
+        self._set_windows()
+        self._near = list(filter(self._is_near, self._near))
+        return True
+
     def read(self, machines: Iterable[Machine]) -> None:
         """Keep the calls of these machines that the walk may need."""
-        windows = Windows((start - _MARGIN, end + _MARGIN // 10) for start, end in self._windows)
         names = {it.name for it in self._parties}
         for call in self._records.read(machines) if names else ():
-            start = call.machine.to_host_time(call.start)
             is_wanted = call.party.name in names or call.kind == FULL_WINDOW
-            if (
-                is_wanted
-                and call.kind != UNANSWERED
-                and windows.overlap(start, start + call.length)
-            ):
-                if self._nearby.count < nearby.MOST_CALLS:
-                    self._nearby.add(call)
+            if is_wanted and call.kind != UNANSWERED and self._is_near(call):
+                while len(self._near) >= nearby.MOST_CALLS and self.thin():
+                    pass
+                if len(self._near) < nearby.MOST_CALLS:
+                    self._near.append(call)
                 else:
                     first = self._full_from.get(call.machine.id, call.start)
                     self._full_from[call.machine.id] = min(first, call.start)
+
+    def _every(self) -> Iterator[Call]:
+        return (it for samples in self._chosen.values() for calls in samples for it in calls)
+
+    def _set_windows(self) -> None:
+        self._windows = self._of_requests + [
+            (it.machine.to_host_time(it.start), it.machine.to_host_time(it.end))
+            for it in self._every()
+        ]
+        self._around = Windows(
+            (start - _MARGIN, end + _MARGIN // 10) for start, end in self._windows
+        )
+
+    def _is_near(self, call: Call) -> bool:
+        start = call.machine.to_host_time(call.start)
+        return self._around.overlap(start, start + call.length)
 
     def keep_processes(self, machine: Machine, watcher: Watcher) -> None:
         """Note those of the watched threads, while the survey has this machine's details."""
@@ -109,6 +178,8 @@ class Calls:
 
     def explain(self, watchers: Mapping[int, Watcher]) -> dict[Key, paths.Service]:
         """Call this once the schedules are read."""
+        for call in self._near:
+            self._nearby.add(call)
         self._nearby.finish()
         machines, kubernetes = self._survey.machines, self._survey.kubernetes
         for machine_id, time in self._full_from.items():
@@ -122,12 +193,18 @@ class Calls:
         self._walk = Walk(threads, self._nearby, overflowing, self._multiplexed, kubernetes.name_of)
 
         found = {}
-        for key, (slow, habitual, typical) in self._chosen.items():
+        for key, (slow, habitual, typical, *parts) in self._chosen.items():
             figures = self._services.all[key]
             found[key] = service = self._service(key, figures)
             service.slow = list(self._explained(slow, figures))
             service.habitual = list(self._explained(habitual))
             service.typical = list(self._explained(typical))
+            for it, calls in zip(self._episodes.get(key, ()), parts, strict=True):
+                period = self._period(it.start, it.end)
+                explained = list(self._explained(calls, figures))
+                service.episodes.append(
+                    Episode(explained, it.count_of_all, period, it.is_usual, it.has_trigger)
+                )
         return found
 
     def of_hop(self, pod: str, start: int, end: int) -> Explained | None:
@@ -209,8 +286,8 @@ class Calls:
         share = self._records.recorded[machine_id] / max(machine.end - machine.start, 1)
         return 1 if share > 0.9 else round(share, 2)  # The sources do not start at once.
 
-    def _choose(self) -> Iterator[tuple[Key, tuple[list[Call], ...]]]:
-        """Yield the slow, habitual and typical calls of the services with most at stake."""
+    def _choose(self, trigger: int | None) -> Iterator[tuple[Key, list[list[Call]]]]:
+        """Yield the samples of the survey's pod's services, and of those with most at stake."""
         own = {it for figures in self._own() for it in figures.replicas}
         callers = self._services.callers_of(own)
         judged = {
@@ -220,19 +297,38 @@ class Calls:
         }
         slow = {key: it.slow() for key, it in judged.items()}
 
-        def stake(key: Key) -> tuple[float, float]:
-            sample, count = slow[key]
-            return count * sample[0].length if sample else 0, judged[key].lengths.percentile(0.5)
+        def stake(key: Key) -> tuple[bool, float, float]:
+            (sample, count), it = slow[key], judged[key]
+            is_pods = any(party.name == self._survey.pod for party in it.replicas)
+            lost = count * sample[0].length if sample else 0
+            return is_pods and self._judges_all(key, it), lost, it.lengths.percentile(0.5)
 
+        ranked = sorted(judged, key=stake, reverse=True)
         room = _MOST_EXPLAINED
-        for key in sorted(judged, key=stake, reverse=True):
+        if self._steps.are_long:
+            self._find_episodes(ranked, trigger)
+            room *= 2
+        for key in ranked:
             typical = [] if key.is_connecting else judged[key].typical()
             habitual = judged[key].habitual()[0][:_HABITUAL]
-            chosen = _first(slow[key][0]), _first(habitual), _first(typical)
+            parts = (it.calls for it in self._episodes.get(key, ()))
+            chosen = list(map(_first, (slow[key][0], habitual, typical, *parts)))
             if (room := room - sum(map(len, chosen))) < 0:
                 self._services.left_out = True
                 return
             yield key, chosen
+
+    def _find_episodes(self, ranked: list[Key], trigger: int | None) -> None:
+        """This reads the calls again, since only now is it known which of them are slow."""
+        each = ((key, self._services.all[key]) for key in ranked)
+        uneven = [(key, it) for key, it in each if it.worst >= least_length(it)]
+        self._services.left_out |= len(uneven) > _MOST_WITH_EPISODES
+        found = {key: Episodes(it, self._steps) for key, it in uneven[:_MOST_WITH_EPISODES]}
+        for batch in self._survey.batches() if found else ():
+            for call in self._records.read(batch, SHORTEST_USUAL):
+                if call.kind in (SERVED, MADE, CONNECT) and (it := found.get(Key.of(call))):
+                    it.add(call)
+        self._episodes = {key: it.chosen(trigger) for key, it in found.items()}
 
     def _own(self) -> Iterator[Figures]:
         return (it for it in self._services.all.values() if it.is_own)
@@ -275,9 +371,16 @@ class Calls:
                 paths.Replica(party, lengths.total(), lengths.percentile(0.5) / SECOND)
                 for party, lengths in by_pod.values()
             ],
+            period=self._period(min(it.counts, default=0), max(it.counts, default=0) + 1),
+            parts=self._steps.length * self._steps.number / PART if self._steps.are_long else 1,
             is_multiplexed=it.is_multiplexed,
             judges_all=self._judges_all(key, it),
         )
+
+    def _period(self, first: int, end: int) -> Period:
+        """Of some steps, on the trace's clock."""
+        origin, length = self._steps.start + self._survey.to_trace_clock, self._steps.length
+        return Period(start_ns=origin + first * length, end_ns=origin + end * length)
 
     def _moment(self, call: Call) -> Moment:
         start = call.machine.to_host_time(call.start)

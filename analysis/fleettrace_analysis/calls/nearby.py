@@ -33,7 +33,6 @@ _WINDOW_OPENS = 20_000_000
 
 class Nearby:
     def __init__(self) -> None:
-        self.count = 0
         self._moved: Counter[Party] = Counter()
         self._of_party: defaultdict[tuple[Party, int], list[Call]] = defaultdict(list)
         self._loops: set[_Thread] = set()
@@ -43,7 +42,6 @@ class Nearby:
         self._windows: defaultdict[int, list[Call]] = defaultdict(list)
 
     def add(self, call: Call) -> None:
-        self.count += 1
         if call.kind == FULL_WINDOW:
             self._windows[call.machine.id].append(call)
             return

@@ -72,8 +72,11 @@ class Records:
         self._reader, self._survey = reader, survey
         self._parties: dict[tuple[int, int, int], Party] = {}
 
-    def read(self, machines: Iterable[Machine]) -> Iterator[Call]:
-        """Yield the calls of these machines, whose details the survey has."""
+    def read(self, machines: Iterable[Machine], least: int = 0) -> Iterator[Call]:
+        """Yield the calls of these machines, whose details the survey has.
+
+        Those that are shorter than `least` may be left out.
+        """
         by_id = {it.id: it for it in machines if it.has_calls}
         is_first = {it for it in by_id if it not in self.recorded}
         self.recorded |= dict.fromkeys(is_first, 0)
@@ -90,15 +93,17 @@ class Records:
                     self.recorded[machine_id] += min(batch.recorded_ns, time - machine.start)
                     for it in batch.overflows:
                         self.overflows[self._party(machine, it.tid, time)] += it.count
-                yield from self._calls(machine, time, batch)
+                yield from self._calls(machine, time, batch, least)
         self._parties.clear()
 
-    def _calls(self, machine: Machine, time: int, batch: CallBatch) -> Iterator[Call]:
+    def _calls(self, machine: Machine, time: int, batch: CallBatch, least: int) -> Iterator[Call]:
         if batch.columns < _COLUMNS:
             return
         numbers, addresses = list(batch.rows), [show_address(it) for it in batch.addresses]
         columns = (numbers[it :: batch.columns] for it in range(_COLUMNS))
         for kind, here, port, there, other, reader, sender, *ages in zip(*columns, strict=False):
+            if least and (max(ages) - min(ages)) * 1000 < least:
+                continue
             if max(here, there) < len(addresses) and max(ages) * 1000 < time:
                 ends = (addresses[here], port), (addresses[there], other)
                 party = self._party(machine, reader, time)

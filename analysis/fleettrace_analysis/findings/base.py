@@ -6,9 +6,11 @@ from typing import Any
 
 from fleettrace import summary
 from fleettrace.summary import Cause, Finding, Kind
-from fleettrace_analysis.evidence import SHORTEST, Data, Node, Pod, Trouble
+from fleettrace_analysis.evidence import Data, Node, Pod, Trouble
 from fleettrace_analysis.findings.wording import duration
 from fleettrace_analysis.paths import Verdict
+
+_MOST_AFFECTED = 100
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,7 @@ class Check:
             message=message,
             advice=advice,
             worst=lost.worst,
+            during=lost.during,
             **more,
         )
 
@@ -64,14 +67,13 @@ def in_order(kinds: Iterable[str]) -> list[str]:
     return [it.value for it in Kind if it in found] + sorted(found.difference(Kind))
 
 
-def lasted(trouble: Trouble, node: Node, share: float, peak: float) -> bool:
-    """Whether it went on for this share of the recording, or for `peak` seconds within five."""
-    return trouble.wall > max(share * node.seconds, SHORTEST) or trouble.peak >= peak
-
-
 def is_a_burst(trouble: Trouble, peak: float) -> bool:
     """Whether `peak` seconds of it fell within five, and that is a fifth of it all."""
     return trouble.peak >= max(peak, 0.2 * trouble.wall)
+
+
+def affected(names: Iterable[str]) -> list[str] | None:
+    return sorted(set(names))[:_MOST_AFFECTED] or None
 
 
 def subject(pod: Pod, container: str | None) -> str:

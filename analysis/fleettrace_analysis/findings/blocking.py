@@ -2,6 +2,7 @@
 
 from fleettrace_analysis.evidence import SECOND, Container, Data, Node, Pod, Trouble
 from fleettrace_analysis.findings import base
+from fleettrace_analysis.findings.parts import Part, parts
 from fleettrace_analysis.findings.wording import duration, percent
 
 OF_RECORDING, OF_ACTIVE, PEAK = 0.1, 0.25, 2.5
@@ -22,23 +23,26 @@ def is_stuck(lost: Trouble, node: Node) -> bool:
     return length >= max(_STUCK * node.seconds, _SHORTEST_STUCK)
 
 
-def describe(pod: Pod, node: Node, lost: Trouble, verb: str) -> str | None:
-    """Return a finding's first sentences, or None if the loss is too small for one."""
+def describe(pod: Pod, node: Node, lost: Trouble, verb: str) -> tuple[str, Part] | None:
+    """Return a finding's first sentences and their part, or None if the loss is too small."""
+    each = parts(lost, node, can_divide=bool(pod.wanted_by_step))
     if is_stuck(lost, node):
         return (
             f"{pod.listed.name} {verb} for {duration(lost.wall)}. One of its threads did not come "
             "out of that wait once."
-        )
-    active = pod.wanted + max(lost.seconds, pod.listed.disk_seconds)
-    throughout = lost.seconds >= OF_ACTIVE * active
-    if not (
-        (throughout or base.is_a_burst(lost, PEAK)) and base.lasted(lost, node, OF_RECORDING, PEAK)
-    ):
-        return None
-    return (
-        f"{pod.listed.name} {verb} for {percent(lost.seconds, active)} of the time it was active "
-        f"({base.amount(lost)}).{'' if throughout else base.in_worst_period(lost)}"
-    )
+        ), each[0]
+    for part in each:
+        it = part.lost
+        blocked = part.of(pod.listed.disk_seconds, (pod.for_devices + pod.held).seconds_by_step)
+        active = part.of(pod.wanted, pod.wanted_by_step) + max(it.seconds, blocked)
+        throughout = it.seconds >= OF_ACTIVE * active
+        if (throughout or base.is_a_burst(it, PEAK)) and part.lasted(OF_RECORDING, PEAK):
+            return (
+                f"{pod.listed.name} {verb} for {percent(it.seconds, active)} of the time it was "
+                f"active{part.within} ({base.amount(it)})."
+                f"{'' if throughout else base.in_worst_period(it)}"
+            ), part
+    return None
 
 
 def was_for_disk(pod: Pod, node: Node) -> bool | None:

@@ -5,8 +5,9 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from fleettrace.summary import Finding, PathStep
-from fleettrace_analysis.evidence import in_seconds
+from fleettrace.summary import Finding, PathStep, Period
+from fleettrace_analysis.evidence import in_seconds, joined
+from fleettrace_analysis.findings import base
 from fleettrace_analysis.findings.checks import BY_KIND, uneven_load
 from fleettrace_analysis.findings.wording import counted, duration, listed, percent
 from fleettrace_analysis.paths import Explained, Party, Service, Verdict, Wait
@@ -26,6 +27,7 @@ _CAUSES = {
     Wait.PEER: "SlowPeer",
 }
 _FEWEST_SAMPLES, _MOST_FUNCTIONS = 5, 3
+_GAPS = 4
 
 
 @dataclass
@@ -43,6 +45,17 @@ class Delay:
     @property
     def verdict(self) -> Verdict:
         return self.calls[0][1]
+
+    @property
+    def during(self) -> Period:
+        """A sample of usual calls that comes near an end of the trace stands for that end too."""
+        start = min(call.moment.start_ns for call, _ in self.calls)
+        end = max(call.moment.end_ns for call, _ in self.calls)
+        whole, slack = self.service.period, _GAPS * (end - start) / len(self.calls) * self.is_usual
+        return Period(
+            start_ns=min(start, whole.start_ns) if start - whole.start_ns < slack else start,
+            end_ns=max(end, whole.end_ns) if whole.end_ns - end < slack else end,
+        )
 
     def functions(self) -> tuple[str, ...]:
         """Return the fewest that have most samples of the threads at the ends of the chains."""
@@ -135,6 +148,10 @@ def _add_delays(finding: Finding, delays: list[Delay]) -> None:
         finding.message += f" It also delayed calls to {listed(sorted(others)[:5])}."
     finding.delayed_calls = max(it.count for it in same)
     finding.delay_seconds = round(sum(it.seconds for it in same), 6)
+    finding.affected = base.affected(
+        [*(finding.affected or ()), *(it.service.group for it in delays)]
+    )
+    finding.during = joined(finding.during, *(it.during for it in same))
     finding.path = list(_path(*first.calls[0]))
 
 

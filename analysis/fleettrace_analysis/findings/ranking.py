@@ -1,13 +1,14 @@
 """Runs every check on one node after another, and ranks the findings."""
 
-from collections.abc import Container, Iterable, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 
 from fleettrace import summary
 from fleettrace.summary import MOST_FINDINGS, Calls, Finding, Request
 from fleettrace_analysis.evidence import Node
-from fleettrace_analysis.findings import replicas
+from fleettrace_analysis.findings import base, replicas
 from fleettrace_analysis.findings.checks import BY_KIND, CHECKS
 from fleettrace_analysis.findings.slow_calls import SlowCalls
+from fleettrace_analysis.findings.snapshot import Snapshot
 from fleettrace_analysis.paths import Explained, Service
 
 _NOTICEABLE = 0.1
@@ -17,7 +18,8 @@ _MOST_KEPT = 3 * MOST_FINDINGS
 
 
 class Ranking:
-    def __init__(self) -> None:
+    def __init__(self, snapshot: Snapshot | None) -> None:
+        self._snapshot = snapshot
         self._near_requests: list[Finding] = []
         self._others: list[Finding] = []
         self._left_out: dict[int, tuple[int, float]] = {}
@@ -31,7 +33,7 @@ class Ranking:
             )
             (self._near_requests if is_near else self._others).append(it)
         if len(self._others) > _MOST_WAITING:
-            self._others = replicas.ranked(self._others, ())
+            self._others = replicas.ranked(self._others, (), self._snapshot)
             for it in self._others[_MOST_KEPT:]:
                 key = hash(replicas.trouble(it))
                 count, seconds = self._left_out.get(key, (0, 0))
@@ -51,11 +53,19 @@ class Ranking:
         The figures that come with a service are given the causes of its calls, and each of the
         `sleepers` that of its hop.
         """
-        findings = [_with_delays(it, requests) for it in self._near_requests] + self._others
+        on_paths = {(hop.namespace, hop.pod) for it in requests for hop in it.hops}
+        workloads: dict[object, str] = {
+            (it.namespace, it.pod): f"{it.namespace}/{it.workload}"
+            for it in pods
+            if it.namespace and (it.namespace, it.pod) in on_paths
+        }
+        findings = [
+            _with_delays(it, requests, workloads) for it in self._near_requests
+        ] + self._others
         for index, it in enumerate(findings):
             if more := self._left_out.pop(hash(replicas.trouble(it)), None):
                 findings[index] = replicas.with_unlisted(it, *more)
-        ranked = replicas.ranked(findings, pods)
+        ranked = replicas.ranked(findings, pods, self._snapshot)
         ranked[:MOST_FINDINGS] = [
             BY_KIND[it.kind].compare(it, nodes) for it in ranked[:MOST_FINDINGS]
         ]
@@ -70,11 +80,13 @@ class Ranking:
         for request, call in sleepers:
             calls.add_to_request(request, call)
         ranked += list(calls.findings(it for it, _ in services))
-        first = sorted(ranked, key=replicas.rank)[:MOST_FINDINGS]
+        first = replicas.in_order(ranked, self._snapshot)[:MOST_FINDINGS]
         return first, len(ranked) + len(self._left_out)
 
 
-def _with_delays(it: Finding, requests: Sequence[Request]) -> Finding:
+def _with_delays(
+    it: Finding, requests: Sequence[Request], workloads: Mapping[object, str]
+) -> Finding:
     cause = BY_KIND[it.kind].cause
     for request in requests if cause else ():
         delay = sum(
@@ -86,4 +98,6 @@ def _with_delays(it: Finding, requests: Sequence[Request]) -> Finding:
         if delay > _NOTICEABLE * request.seconds and not request.is_stream:
             it.delayed_calls = (it.delayed_calls or 0) + 1
             it.delay_seconds = round((it.delay_seconds or 0) + delay, 6)
+            names = (workloads.get((hop.namespace, hop.pod)) for hop in request.hops)
+            it.affected = base.affected([*(it.affected or ()), *filter(None, names)])
     return it

@@ -6,6 +6,8 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple, Self
 
 from fleettrace.summary import Finding, Group, Pod, Replica
+from fleettrace_analysis.findings.base import affected
+from fleettrace_analysis.findings.snapshot import Snapshot
 from fleettrace_analysis.findings.wording import counted, duration
 from fleettrace_analysis.paths import UNEXPLAINED
 
@@ -56,7 +58,9 @@ def with_unlisted(it: Finding, replicas: int, seconds: float) -> Finding:
     return it.model_copy(update={"group": group, "seconds": it.seconds + seconds})
 
 
-def ranked(findings: Iterable[Finding], pods: Iterable[Peer]) -> list[Finding]:
+def ranked(
+    findings: Iterable[Finding], pods: Iterable[Peer], snapshot: Snapshot | None
+) -> list[Finding]:
     """A finding may stand for several replicas already, as those of one host's trace do."""
     groups: defaultdict[object, list[Finding]] = defaultdict(list)
     for it in findings:
@@ -66,11 +70,17 @@ def ranked(findings: Iterable[Finding], pods: Iterable[Peer]) -> list[Finding]:
     }
     for pod in pods:
         replicas.get((pod.namespace, pod.workload), []).append(pod)
-    joined = [_joined(it, replicas[it[0].namespace, it[0].workload]) for it in groups.values()]
-    return sorted(joined, key=rank)
+    joined = [
+        _joined(it, replicas[it[0].namespace, it[0].workload], snapshot) for it in groups.values()
+    ]
+    return in_order(joined, snapshot)
 
 
-def rank(it: Finding) -> tuple[float, ...]:
+def in_order(findings: Iterable[Finding], snapshot: Snapshot | None) -> list[Finding]:
+    return sorted(findings, key=lambda it: (snapshot.rank(it) if snapshot else (), _rank(it)))
+
+
+def _rank(it: Finding) -> tuple[float, ...]:
     """The session's own pods come first, then what delayed calls most, then the longest."""
     return not it.own, it.kind == UNEXPLAINED, -(it.delay_seconds or 0), *_harm(it)
 
@@ -95,9 +105,11 @@ def _alone(finding: Finding) -> Group:
     )
 
 
-def _joined(group: list[Finding], replicas: Sequence[Peer]) -> Finding:
-    """Return the worst replica's finding, with what the others add to it."""
-    worst, *rest = sorted(group, key=lambda it: _harm(_alone(it)))
+def _joined(group: list[Finding], replicas: Sequence[Peer], snapshot: Snapshot | None) -> Finding:
+    """Return the finding of a snapshot's pod or else of the worst, with what the others add."""
+    worst, *rest = sorted(
+        group, key=lambda it: (not (snapshot and snapshot.is_the_pods(it)), _harm(_alone(it)))
+    )
     if worst.path:
         return worst
     others = [Replica(node=it.node, pod=it.pod or "", seconds=_alone(it).seconds) for it in rest]
@@ -129,6 +141,7 @@ def _joined(group: list[Finding], replicas: Sequence[Peer]) -> Finding:
         "seconds": round(seconds, 6),
         "delayed_calls": sum(it.delayed_calls or 0 for it in group) or None,
         "delay_seconds": round(sum(it.delay_seconds or 0 for it in group), 6) or None,
+        "affected": affected(name for it in group for name in it.affected or ()),
         "replicas": others[:_MOST_REPLICAS],
         "group": alone if message != alone.message else None,
     }

@@ -2,16 +2,20 @@
 
 import statistics
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
+from dataclasses import replace
 
 from fleettrace.summary import Cause, Finding, Kind, Request
-from fleettrace_analysis.evidence import in_seconds
+from fleettrace_analysis.evidence import SECOND, in_seconds
 from fleettrace_analysis.findings import delays, verdicts
 from fleettrace_analysis.findings.checks import BY_KIND
 from fleettrace_analysis.findings.delays import Delay
+from fleettrace_analysis.findings.parts import overlap
 from fleettrace_analysis.paths import (
     OF_A_FILE,
+    SHORTEST_USUAL,
     UNEXPLAINED,
+    Episode,
     Explained,
     Party,
     Service,
@@ -23,7 +27,8 @@ _MOST = 0.5
 """A call is put down to a cause that took this share of its time."""
 _OF_THE_SLOW = 0.2
 _ONE_SLOW_CALL = 0.25
-_SHORTEST_USUAL = 0.02
+_IN_ANY_PART, _FEWEST_IN_ANY_PART = 1.0, 5
+"""The seconds of delay, or else the slow calls, that count anywhere in a long trace."""
 _FEWEST_POLLS, _OF_THE_POLLS = 3, 0.75
 _ON_THE_WAY = ("DelayedAck", "PacketDrops", "ListenOverflow")
 _WANTED = ("CpuBound", "TimerWait", "SlowPeer", UNEXPLAINED)
@@ -54,19 +59,29 @@ class SlowCalls:
 
     def remove_long_polls(self, service: Service) -> int:
         """Behind a proxy they share connections with quick calls. Returns how many there were."""
-        polls = [
-            call
-            for calls in self._by_verdict(service.slow)
-            if len(calls) >= _FEWEST_POLLS
-            and sum(it.is_renewed for it, _ in calls) >= _OF_THE_POLLS * len(calls)
-            and calls[0][1].kind != "CpuBound"
-            and not self._is_unwanted(calls[0][1])
-            for call, _ in calls
-        ]
+        polls = self._polls(service.slow)
+        roots = {_root(self._verdict(it)) for it in polls}
         count = round(service.slow_count * len(polls) / max(len(service.slow), 1))
         service.slow = [it for it in service.slow if it not in polls]
         service.slow_count -= count
+        for part in service.episodes:
+            polls = self._polls(part.calls, roots)
+            part.count -= round(part.count * len(polls) / max(len(part.calls), 1))
+            part.calls = [it for it in part.calls if it not in polls]
         return count
+
+    def _polls(self, sample: list[Explained], known: Container[object] = ()) -> list[Explained]:
+        """`known` has the roots of the whole trace's polls. A part can have too few to tell."""
+        polls: list[Explained] = []
+        for calls in self._by_verdict(sample):
+            verdict, renewed = calls[0][1], sum(it.is_renewed for it, _ in calls)
+            if _root(verdict) in known:
+                are_polls = len(calls) - renewed < max(_FEWEST_POLLS, _MOST * len(calls))
+            else:
+                are_polls = len(calls) >= _FEWEST_POLLS and renewed >= _OF_THE_POLLS * len(calls)
+            if are_polls and verdict.kind != "CpuBound" and not self._is_unwanted(verdict):
+                polls += (it for it, _ in calls)
+        return polls
 
     def keep_troubled_habits(self, service: Service) -> int:
         """Of the clients that always wait, keep the calls that are no polls. Returns how many."""
@@ -117,13 +132,42 @@ class SlowCalls:
         return found.kind if (found := self._finding_known(cause, party)) else None
 
     def _delays(self, service: Service) -> Iterator[Delay]:
-        groups = list(self._by_verdict(service.slow))
-        main = [it for it in groups if len(it) >= _OF_THE_SLOW * len(service.slow)]
+        """The longer a trace is, the more slow calls it has by chance."""
+        whole = {
+            _root(it.verdict): it
+            for it in self._slow(service, service.slow, service.slow_count)
+            if service.parts == 1
+            or it.count >= 2 * service.parts
+            or it.seconds >= _IN_ANY_PART * it.count
+        }
+        of_parts: defaultdict[object, list[tuple[Episode, Delay]]] = defaultdict(list)
+        for part in service.episodes:
+            for it in self._slow(service, part.calls, part.count):
+                if self._is_trouble(part, it):
+                    of_parts[_root(it.verdict)].append((part, it))
+        for root, found in of_parts.items():
+            whole[root] = _together(whole.get(root), found)
+        yield from whole.values()
+        for calls in self._by_verdict(service.habitual):
+            excess = statistics.fmean(it.seconds for it, _ in calls) - service.p50
+            count = max(service.habitual_count, len(calls))
+            yield Delay(service, calls, count, count * excess, is_usual=False)
+        for calls in (
+            self._by_verdict(service.typical) if service.p50 * SECOND >= SHORTEST_USUAL else ()
+        ):
+            if len(calls) > _MOST * len(service.typical) and self._is_unwanted(calls[0][1]):
+                seconds = service.count * service.p50 * self._share(*calls[0])
+                yield Delay(service, calls, service.count, seconds, is_usual=True)
+
+    def _slow(self, service: Service, sample: list[Explained], of: int) -> Iterator[Delay]:
+        """Yield the main causes in a sample `of` so many calls."""
+        groups = list(self._by_verdict(sample))
+        main = [it for it in groups if len(it) >= _OF_THE_SLOW * len(sample)]
         known = [it for it in main if it[0][1].kind != UNEXPLAINED]
         rest = [
             call for it in sorted(groups, key=len, reverse=True) if it not in known for call in it
         ]
-        if len(rest) >= max(_MOST * len(service.slow), 1):
+        if len(rest) >= max(_MOST * len(sample), 1):
             known.append(
                 [
                     (call, it._replace(kind=UNEXPLAINED, is_stop=False, culprit=""))
@@ -131,19 +175,16 @@ class SlowCalls:
                 ]
             )
         for calls in known:
-            count = max(round(len(calls) / len(service.slow) * service.slow_count), len(calls))
+            count = max(round(len(calls) / len(sample) * of), len(calls))
             usual = 0 if service.is_connecting else service.p50  # Quick connects are not recorded.
             excess = statistics.fmean(it.seconds for it, _ in calls) - usual
             if count > 1 or (excess >= _ONE_SLOW_CALL and usual):
                 yield Delay(service, calls, count, count * excess, is_usual=False)
-        for calls in self._by_verdict(service.habitual):
-            excess = statistics.fmean(it.seconds for it, _ in calls) - service.p50
-            count = max(service.habitual_count, len(calls))
-            yield Delay(service, calls, count, count * excess, is_usual=False)
-        for calls in self._by_verdict(service.typical) if service.p50 >= _SHORTEST_USUAL else ():
-            if len(calls) > _MOST * len(service.typical) and self._is_unwanted(calls[0][1]):
-                seconds = service.count * service.p50 * self._share(*calls[0])
-                yield Delay(service, calls, service.count, seconds, is_usual=True)
+
+    def _is_trouble(self, part: Episode, it: Delay) -> bool:
+        if part.is_usual:
+            return len(it.calls) > _MOST * len(part.calls) and self._is_unwanted(it.verdict)
+        return part.has_trigger or it.count >= _FEWEST_IN_ANY_PART or it.seconds >= _IN_ANY_PART
 
     def _by_verdict(self, calls: Sequence[Explained]) -> Iterable[list[tuple[Explained, Verdict]]]:
         groups: defaultdict[object, list[tuple[Explained, Verdict]]] = defaultdict(list)
@@ -203,6 +244,19 @@ class SlowCalls:
 
     def _is_own(self, it: Delay) -> bool:
         return it.service.is_own or bool(self._own_callee(it))
+
+
+def _together(whole: Delay | None, parts: list[tuple[Episode, Delay]]) -> Delay:
+    """Join what one cause did in some parts, and in the whole trace if it was seen elsewhere."""
+    each = [it for _, it in parts]
+    count, seconds = sum(it.count for it in each), sum(it.seconds for it in each)
+    if whole and not all(
+        any(overlap(part.period, call.moment) for part, _ in parts) for call, _ in whole.calls
+    ):
+        count, seconds = max(count, whole.count), max(seconds, whole.seconds)
+        each.append(whole)
+    calls = [call for it in sorted(each, key=lambda it: -it.seconds) for call in it.calls]
+    return replace(each[0], calls=calls, count=count, seconds=seconds)
 
 
 def _root(it: Verdict) -> object:

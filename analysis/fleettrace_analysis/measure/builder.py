@@ -1,7 +1,7 @@
 """The evidence about one node while it is put together."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from fleettrace import summary
@@ -30,9 +30,23 @@ class NodeBuilder:
             cpus=machine.cpus,
             has_schedule=schedule is not None,
         )
-        seconds = (machine.end - machine.start) / SECOND
         start = self.moment(self.steps.start, self.steps.start)
-        self.node = evidence.Node(listed, seconds, start, steps.length / SECOND)
+        self.node = evidence.Node(listed, 0, start, steps.length / SECOND)
+        self.cover(machine.start, machine.end)
+
+    def cover(self, first: int, last: int) -> list[int]:
+        """Say when the node was recorded. Returns how much of each step that is."""
+        origin, length, number, are_kept = self.steps
+        starts = range(origin, origin + number * length, length)
+        covered = [max(min(at + length, last) - max(at, first), 0) for at in starts]
+        self.node.seconds = max(last - first, 0) / SECOND
+        self.node.covered = [it / SECOND for it in covered] if are_kept else ()
+        return covered
+
+    def by_step(self, growth: Growth, index: int) -> Sequence[float]:
+        """Of a counter of nanoseconds, in seconds."""
+        sums = growth.by_step(*self.steps[:3], index) if self.steps.are_kept else ()
+        return [it / SECOND for it in sums]
 
     def moment(self, start: int, end: int, **more: Any) -> Moment:
         """Describe a stretch of time that is given on this machine's clock."""
@@ -47,20 +61,22 @@ class NodeBuilder:
 
     def trouble(self, growths: Iterable[Growth], index: int = 0, cpus: int = 1) -> Trouble:
         """Add up counters of time that so many CPUs lost. The worst moment is the worst second."""
-        walls, total, covered = Growth(Budget()), 0.0, 0
+        walls, total, covered = Growth(Budget(), 2), 0.0, 0
         for start, end, amounts in sorted(itertools.chain(*growths), key=lambda it: it.end):
             total += amounts[index]
-            walls.add(start, end, min(amounts[index] / cpus, end - max(start, min(covered, end))))
+            wall = min(amounts[index] / cpus, end - max(start, min(covered, end)))
+            walls.add(start, end, wall, amounts[index])
             covered = end
         if not total:
             return NO_TROUBLE
         _, start, end = walls.peak(SECOND)
         worst = self.moment(start, end) if end else None
-        return Trouble(total / SECOND, walls.total() / SECOND, walls.peak().amount / SECOND, worst)
+        times = total / SECOND, walls.total() / SECOND, walls.peak().amount / SECOND
+        return Trouble(*times, worst, self.by_step(walls, 1), self.by_step(walls, 0))
 
     def cpu_times(self, *parts: CpuTime) -> list[float]:
         """Return, for each step, the CPU time that /proc/stat gives to these."""
-        each = (self.machine.stats.cpu_use.by_step(*self.steps, it) for it in parts)
+        each = (self.machine.stats.cpu_use.by_step(*self.steps[:3], it) for it in parts)
         return [sum(it) for it in zip(*each, strict=True)]
 
     def pod(self, namespace: str | None, name: str, workload: str = "") -> evidence.Pod:

@@ -2,13 +2,14 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from fleettrace_analysis import evidence
-from fleettrace_analysis.evidence import SECOND, Limit, Taken, Trouble
+from fleettrace_analysis.evidence import SECOND, Limit, Taken, Trouble, combined
 from fleettrace_analysis.measure.builder import NodeBuilder, share
 from fleettrace_analysis.survey.cgroups import Cgroup
+from fleettrace_analysis.survey.growth import Budget, Growth
 from fleettrace_analysis.survey.machine import PodCgroups
 from fleettrace_analysis.survey.stats import CpuTime
 
@@ -60,6 +61,25 @@ def _add_pod(builder: NodeBuilder, pod: evidence.Pod, cgroups: PodCgroups) -> No
     if any(it.has("Memory pressure") for it in every):
         listed.memory_stall_seconds = sum(it.memory_stalls.seconds for it in containers)
     pod.io_stalls = builder.trouble(it.io_stalls for it in every)
+    if builder.survey.pod == listed.name:
+        _add_use(builder, pod, every)
+
+
+def _add_use(builder: NodeBuilder, pod: evidence.Pod, every: list[Cgroup]) -> None:
+    """Memory that has not changed since the last reading is still held."""
+    running: Sequence[float] = ()
+    for it in every:
+        use = Growth(Budget(), 3)
+        for start, end, (cpu, memory) in it.use:
+            use.add(start, end, cpu, memory, (end - start) * bool(memory))
+        if (rest := builder.machine.end - it.last_read) > 0 and it.newest("Memory"):
+            use.add(it.last_read, builder.machine.end, 0, it.newest("Memory") * rest, rest)
+        running = combined(running, builder.by_step(use, 0))
+        if it.has("Memory"):
+            pod.memory_by_step = combined(pod.memory_by_step, builder.by_step(use, 1))
+            pod.alive_by_step = combined(pod.alive_by_step, builder.by_step(use, 2))
+    if not builder.node.listed.has_schedule:
+        builder.node.running_by_step[pod.listed.name] = running
 
 
 def _add_pods_limits(
@@ -107,7 +127,7 @@ def _binds(pods: Limit, containers: Limit | None, did_most: bool) -> bool:
 def _throttled(builder: NodeBuilder, lives: list[Cgroup]) -> Trouble:
     lost = builder.trouble(it.throttling for it in lives)
     wall = min(sum(it.throttled_wall() for it in lives) / SECOND, lost.wall)
-    return replace(lost, wall=wall, peak=lost.peak * wall / lost.wall) if lost.wall else lost
+    return lost.scaled(1, wall / lost.wall) if lost.wall else lost
 
 
 def _add_container(

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 
 from fleettrace_analysis import evidence
-from fleettrace_analysis.evidence import SECOND
+from fleettrace_analysis.evidence import SECOND, joined
 from fleettrace_analysis.measure.builder import NodeBuilder
 from fleettrace_analysis.survey import tcp
 
@@ -47,6 +47,7 @@ def _add_oom_kills(builder: NodeBuilder, in_events: Mapping[str, evidence.Pod]) 
             counts[pod] += 1
             pod.listed.oom_kills = max(pod.listed.oom_kills, counts[pod])
             pod.oom_moment = pod.oom_moment or builder.moment(time - SECOND, time)
+            pod.oom_during = joined(pod.oom_during, builder.moment(time - SECOND, time))
             pod.oom_container = pod.oom_container or container
 
 

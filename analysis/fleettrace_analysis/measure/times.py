@@ -2,13 +2,13 @@
 
 import itertools
 from collections import Counter, defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from fleettrace.summary import Latency, Moment, Share, Times
+from fleettrace.summary import Latency, Moment, Period, Share, Times
 from fleettrace_analysis import evidence
-from fleettrace_analysis.evidence import IDLE, SECOND, Amounts, Neighbor, Trouble
+from fleettrace_analysis.evidence import IDLE, PART, SECOND, Amounts, Neighbor, Trouble, combined
 from fleettrace_analysis.measure.builder import NodeBuilder, share
 from fleettrace_analysis.schedule._sums import BUCKETS_A_DOUBLING, Sums
 from fleettrace_analysis.schedule.owners import Owner
@@ -26,13 +26,15 @@ def add(builder: NodeBuilder, schedule: MachineSchedule) -> None:
     for index, owner in enumerate(owners):
         if owner.name == IDLE:
             continue
-        its = sums.owner(index)
+        its, steps = sums.owner(index), sums.by_step(index)
+        running = combined(node.running_by_step.get(owner.name, ()), steps["running"][0])
+        node.running_by_step[owner.name] = running
         node.cpu_users[owner.name] += its["running"] / SECOND
         peaks[owner.name] += its["peak_running"] / SECOND
         _add_times(node.listed, its)
         if pod := builder.pod_of(owner):
             _add_times(pod.listed, its)
-            _add_owner(builder, pod, owner, its)
+            _add_owner(builder, pod, owner, its, steps)
             histograms[pod].update(its["latencies"])
     everyone: Counter[int] = Counter()
     for pod, histogram in histograms.items():
@@ -57,31 +59,36 @@ def _add_times(times: Times, sums: Mapping[str, Any]) -> None:
 
 
 def _add_owner(
-    builder: NodeBuilder, pod: evidence.Pod, owner: Owner, sums: Mapping[str, Any]
+    builder: NodeBuilder,
+    pod: evidence.Pod,
+    owner: Owner,
+    sums: Mapping[str, Any],
+    steps: Mapping[str, tuple[Sequence[float], Sequence[float]]],
 ) -> None:
+    def trouble(name: str) -> Trouble:
+        seconds, wall, peak = (sums[name][it] / SECOND for it in ("total", "wall", "peak"))
+        return Trouble(seconds, wall, peak, _moment(builder, sums[name]["longest"]), *steps[name])
+
+    wanted = combined(steps["running"][0], steps["runnable"][0])
+    pod.wanted_by_step = combined(pod.wanted_by_step, wanted)
     wait = _moment(builder, sums["longest_wait"])
     pod.longest_wait = max(pod.longest_wait, wait, key=_length)
-    if (crowded := _trouble(builder, sums["crowded"])).peak > pod.crowded.peak:
+    if (crowded := trouble("crowded")).peak > pod.crowded.peak:
         peak = sums["in_crowded_peak"]
         pod.crowded_peak = peak["crowded"] / SECOND, peak["running"] / SECOND
     pod.crowded += crowded
-    pod.behind_itself += _trouble(builder, sums["own"])
-    pod.blocked += _trouble(builder, sums["device"])
-    pod.held += _trouble(builder, sums["held"])
+    pod.behind_itself += trouble("own")
+    pod.blocked += trouble("device")
+    pod.held += trouble("held")
     pod.blocks += sums["device_count"]
     pod.cpus |= int.from_bytes(sums["has_run_on"], "little")
     if owner.container:
-        container, lost = pod.container(owner.container.name), _trouble(builder, sums["throttled"])
-        container.running = sums["running"] / SECOND
+        container, lost = pod.container(owner.container.name), trouble("throttled")
+        container.running, container.wanted_by_step = sums["running"] / SECOND, wanted
         container.waiting = max(sums["runnable"] / SECOND - lost.seconds, 0)
         counted = container.throttled  # The counters say how it was spread over time.
         peak = counted.peak * lost.wall / counted.wall if counted.wall else 0
         container.throttled = replace(lost, peak=peak, worst=lost.worst or counted.worst)
-
-
-def _trouble(builder: NodeBuilder, loss: Mapping[str, Any]) -> Trouble:
-    seconds, wall, peak = (loss[it] / SECOND for it in ("total", "wall", "peak"))
-    return Trouble(seconds, wall, peak, _moment(builder, loss["longest"]))
 
 
 def _add_waits(builder: NodeBuilder, schedule: MachineSchedule, peaks: Amounts) -> None:
@@ -90,7 +97,7 @@ def _add_waits(builder: NodeBuilder, schedule: MachineSchedule, peaks: Amounts) 
     shares: defaultdict[evidence.Pod, Amounts] = defaultdict(Amounts)
     explained: defaultdict[evidence.Pod, float] = defaultdict(float)
     costs: defaultdict[evidence.Pod, float] = defaultdict(float)
-    for victim, culprit, waited, cost, wait, run, tid in schedule.pairs:
+    for victim, culprit, waited, cost, wait, run, tid, most, until in schedule.pairs:
         pod, other, name = pods[victim], pods[culprit], names[culprit]
         assert pod
         explained[pod] += waited / SECOND
@@ -106,6 +113,10 @@ def _add_waits(builder: NodeBuilder, schedule: MachineSchedule, peaks: Amounts) 
                 )
             neighbor = pod.neighbors[name]
             neighbor.cost += cost / SECOND
+            if node.covered:
+                end = builder.machine.to_host_time(until) + builder.survey.to_trace_clock
+                when = Period(start_ns=end - PART, end_ns=end)
+                neighbor.costliest.append((cost / SECOND, most * cost / SECOND, when))
             if run > neighbor.longest_run:
                 neighbor.longest_run, neighbor.wait = run, (*wait.values(), tid)
     for pod in node.pods.values():
@@ -117,8 +128,8 @@ def _add_waits(builder: NodeBuilder, schedule: MachineSchedule, peaks: Amounts) 
         ]
         if (lost := pod.crowded).seconds:
             # Only the pairs know which waits were behind another container of the same pod.
-            part = min(costs[pod] / lost.seconds, 1)
-            pod.crowded = Trouble(costs[pod], lost.wall * part, lost.peak * part)
+            part = costs[pod] / lost.seconds
+            pod.crowded = replace(lost.scaled(part, min(part, 1)), worst=None)
         if costs[pod] < evidence.SHORTEST:
             pod.crowded = evidence.NO_TROUBLE
             pod.neighbors.clear()
@@ -133,13 +144,8 @@ def _add_waits(builder: NodeBuilder, schedule: MachineSchedule, peaks: Amounts) 
 
 def _add_steps(builder: NodeBuilder, sums: Sums) -> None:
     machine, listed = builder.machine, builder.node.listed
-    origin, length, number = builder.steps
-    first, last = machine.schedule_start, machine.schedule_end
-    builder.node.seconds = max(last - first, 0) / SECOND
-    capacities = [
-        max(min(at + length, last) - max(at, first), 0) * machine.cpus
-        for at in range(origin, origin + number * length, length)
-    ]
+    covered = builder.cover(machine.schedule_start, machine.schedule_end)
+    capacities = [it * machine.cpus for it in covered]
     busy, queue = sums.steps()
     builder.node.not_idle = [share(*it) for it in zip(busy, capacities, strict=True)]
     # The schedule gives to the running thread what the hypervisor and interrupts took from it.

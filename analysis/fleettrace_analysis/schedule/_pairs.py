@@ -20,7 +20,10 @@ from cython.cimports.fleettrace_analysis.schedule._structs import (
 )
 from cython.cimports.libc.stdlib import free
 
+from fleettrace_analysis.evidence import PART
+
 _SHORT_TURN = cython.declare(cython.double, 100_000)
+_THIRD = cython.declare(cython.longlong, PART // 3)
 
 # The sums of an owner's Settlements.
 _Owner = cython.struct(
@@ -34,7 +37,28 @@ _Pair = cython.struct(
     longest=Stretch,  # The wait of which the culprit had the longest turn.
     longest_turn=cython.float,
     culprit_tid=cython.int,
+    thirds=cython.float[3],  # The waiting in each third of the newest PART, the newest first.
+    third=cython.int,
+    most=cython.float,  # The most waiting within one PART, and the last third of that.
+    most_third=cython.int,
 )
+
+
+@cython.cfunc
+@cython.inline
+@cython.exceptval(check=False)
+def _add_recent(
+    pair: cython.pointer[_Pair], time: cython.longlong, length: cython.double
+) -> cython.int:
+    third: cython.int = time // _THIRD
+    for _ in range(min(third - pair.third, 3)):
+        pair.thirds[2], pair.thirds[1], pair.thirds[0] = pair.thirds[1], pair.thirds[0], 0
+    pair.third = max(third, pair.third)
+    pair.thirds[0] += length
+    recent: cython.float = pair.thirds[0] + pair.thirds[1] + pair.thirds[2]
+    if recent > pair.most:
+        pair.most, pair.most_third = recent, pair.third
+    return 0
 
 
 @cython.final
@@ -63,11 +87,14 @@ class Pairs(Consumer):  # type: ignore[misc]
         self._owners[self._owner_count].is_listed = owner.key is not None
         self._owner_count += 1
 
-    def __iter__(self) -> Iterator[tuple[int, int, float, float, dict[str, int], float, int]]:
+    def __iter__(
+        self,
+    ) -> Iterator[tuple[int, int, float, float, dict[str, int], float, int, float, int]]:
         """Yield who waited behind whom.
 
         Each has the victim, the culprit, the time, the part of it that cost the victim something,
         and of the culprit's longest turn: the wait, the length of the turn, and the culprit's tid.
+        Last come the largest share of the time that fell within one PART, and the end of that.
         """
         index: cython.Py_ssize_t
         for index in range(self._slots):
@@ -77,7 +104,8 @@ class Pairs(Consumer):  # type: ignore[misc]
                 share: cython.double = it.unsettled / owner.behind_others if owner.left else 0
                 waited, cost = it.plain + share * owner.left, it.plain + share * owner.costly
                 longest = (it.longest, it.longest_turn, it.culprit_tid)
-                yield it.victim, it.culprit, waited, cost, *longest
+                most = it.most / (it.plain + it.unsettled or 1), (it.most_third + 1) * _THIRD
+                yield it.victim, it.culprit, waited, cost, *longest, *most
 
     @cython.cfunc
     @cython.exceptval(-1)
@@ -94,6 +122,7 @@ class Pairs(Consumer):  # type: ignore[misc]
             pair = self._slot(it.owner, turn.owner)
             if not pair.victim:
                 pair = self._new_pair(it.owner, turn.owner, length)
+            _add_recent(pair, it.end, length * it.scale)
             if it.is_unsettled and turn.owner != it.owner:
                 pair.unsettled += length * it.scale
                 continue

@@ -5,6 +5,8 @@ An owner's peaks are the most within any five seconds, which begin at every half
 compiles this module; it cannot run uncompiled.
 """
 
+from array import array
+from collections.abc import Sequence
 from typing import Any
 
 import cython
@@ -27,8 +29,17 @@ from cython.cimports.libc.string import memcpy, memset
 from fleettrace_analysis.evidence import PERIOD
 
 BUCKETS, BUCKETS_A_DOUBLING = 288, 8
+ROWS = ("running", "runnable", "throttled", "crowded", "own", "device", "held")
+"""The amounts that can be kept by step. Each has a row of totals, and then one of wall times."""
 
 _BUCKETS = cython.declare(cython.int, BUCKETS)
+_RUNNING = cython.declare(cython.int, ROWS.index("running"))
+_RUNNABLE = cython.declare(cython.int, ROWS.index("runnable"))
+_THROTTLED = cython.declare(cython.int, ROWS.index("throttled"))
+_CROWDED = cython.declare(cython.int, ROWS.index("crowded"))
+_OWN = cython.declare(cython.int, ROWS.index("own"))
+_DEVICE = cython.declare(cython.int, ROWS.index("device"))
+_HELD = cython.declare(cython.int, ROWS.index("held"))
 _SLICES = cython.declare(cython.int, 10)
 _SLICE = cython.declare(cython.longlong, PERIOD // 10)
 _EARLIEST_ORIGIN = -(1 << 61)
@@ -61,6 +72,8 @@ _Owner = cython.struct(
     slice_end=cython.longlong,
     latencies=cython.p_uint,  # A histogram, only for an owner that the summary lists.
     has_run_on=cython.p_uchar,  # For such an owner, a bit for each CPU.
+    by_step=cython.p_float,  # In seconds. An owner that is not listed has only the first of ROWS.
+    rows=cython.int,
 )
 
 
@@ -148,11 +161,13 @@ class Sums(Consumer):  # type: ignore[misc]
     _last_step: cython.longlong
     _busy: cython.p_double
     _queue: cython.p_double
+    _by_step: cython.bint
     _owner_count: cython.int
     _owners: cython.pointer[_Owner]
 
-    def __init__(self, cpus: int, steps: tuple[int, int, int]) -> None:
-        """`steps` has the start, the length and the number of the steps."""
+    def __init__(self, cpus: int, steps: tuple[int, int, int], by_step: bool) -> None:
+        """`steps` has their start, length and number. With `by_step`, each owner has them too."""
+        self._by_step = by_step
         self.states, self._cpu_count = 1 << RUNNING | 1 << WAITING | 1 << BLOCKED, cpus
         origin, self._step, self._steps = steps
         self._origin = max(origin, _EARLIEST_ORIGIN)
@@ -163,6 +178,7 @@ class Sums(Consumer):  # type: ignore[misc]
         for index in range(self._owner_count):
             free(self._owners[index].latencies)
             free(self._owners[index].has_run_on)
+            free(self._owners[index].by_step)
         free(self._owners)
         free(self._busy)
 
@@ -176,6 +192,9 @@ class Sums(Consumer):  # type: ignore[misc]
         if owner.key is not None:
             it.has_run_on = cython.cast(cython.p_uchar, zeroed(self._cpu_count // 8 + 1, 1))
             it.latencies = cython.cast(cython.p_uint, zeroed(_BUCKETS, 4))
+        if self._by_step:
+            it.rows = len(ROWS) if it.latencies else 1
+            it.by_step = cython.cast(cython.p_float, zeroed(2 * it.rows * self._steps, 4))
 
     def finish(self) -> None:
         index: cython.int
@@ -206,6 +225,17 @@ class Sums(Consumer):  # type: ignore[misc]
             },
         }
 
+    def by_step(self, index: int) -> dict[str, tuple[Sequence[float], Sequence[float]]]:
+        """Return an owner's totals and wall times for each of ROWS. They are empty if not kept."""
+        if not 0 <= index < self._owner_count:
+            raise IndexError(index)
+        it: cython.pointer[_Owner] = self._owners + cython.cast(cython.int, index)
+        kept, count = array("f"), self._steps
+        if it.rows:
+            kept.frombytes(cython.cast(cython.p_char, it.by_step)[: 8 * it.rows * self._steps])
+        rows = [kept[at * count : (at + 1) * count] for at in range(2 * len(ROWS))]
+        return dict(zip(ROWS, zip(rows[::2], rows[1::2], strict=True), strict=True))
+
     def steps(self) -> tuple[list[float], list[float]]:
         """Return, for each step, the time that CPUs were busy and that tasks waited behind them."""
         indexes = range(self._steps)
@@ -223,6 +253,7 @@ class Sums(Consumer):  # type: ignore[misc]
         self._spread(self._busy, it.start, it.end, 1)
         if not it.is_cut:
             owner.running += length
+            self._keep(owner, _RUNNING, it.start, it.end, length, 0)
             _add_recent(owner, it.start, it.end, _Amounts(length, 0, 0, 0, 0, 0))
             if owner.has_run_on:
                 owner.has_run_on[it.cpu >> 3] |= 1 << (it.cpu & 7)
@@ -238,6 +269,8 @@ class Sums(Consumer):  # type: ignore[misc]
         owner.crowded.total += it.costly
         owner.crowded.wall += it.costly * wall
         _add_recent(owner, it.start, it.end, _Amounts(0, it.costly, it.costly * wall, 0, 0, 0))
+        self._keep(owner, _THROTTLED, it.start, it.end, it.throttled, it.throttled * wall)
+        self._keep(owner, _CROWDED, it.start, it.end, it.costly, it.costly * wall)
         if it.throttled > 0:
             keep_longer(cython.address(owner.throttled.longest), it.longest)
         if it.left > 0:
@@ -252,6 +285,7 @@ class Sums(Consumer):  # type: ignore[misc]
         own: cython.double = it.behind_own
         others: cython.double = 0 if it.is_unsettled else it.behind_others
         owner.runnable += length
+        self._keep(owner, _RUNNABLE, it.start, it.end, length, 0)
         keep_longer(cython.address(owner.longest_wait), stretch_of(it))
         if owner.latencies:
             owner.latencies[_bucket(length)] += 1
@@ -263,6 +297,8 @@ class Sums(Consumer):  # type: ignore[misc]
         owner.crowded.wall += others * wall
         owner.own.total += own
         owner.own.wall += own * wall
+        self._keep(owner, _CROWDED, it.start, it.end, others, others * wall)
+        self._keep(owner, _OWN, it.start, it.end, own, own * wall)
         if own > others:
             keep_longer(cython.address(owner.own.longest), stretch_of(it))
         _add_recent(owner, it.start, it.end, _Amounts(0, others, others * wall, own * wall, 0, 0))
@@ -283,8 +319,38 @@ class Sums(Consumer):  # type: ignore[misc]
         loss.wall += it.wall
         keep_longer(cython.address(loss.longest), stretch_of(it))
         owner.device_count += not is_held
+        self._keep(
+            owner, _HELD if is_held else _DEVICE, it.start, it.end, it.end - it.start, it.wall
+        )
         held: cython.double = it.wall * is_held
         return _add_recent(owner, it.start, it.end, _Amounts(0, 0, 0, 0, it.wall - held, held))
+
+    @cython.cfunc
+    @cython.inline
+    @cython.exceptval(check=False)
+    def _keep(
+        self,
+        owner: cython.pointer[_Owner],
+        row: cython.int,
+        start: cython.longlong,
+        end: cython.longlong,
+        total: cython.double,
+        wall: cython.double,
+    ) -> cython.int:
+        """Divide these amounts among the owner's steps that their time covers."""
+        if row >= owner.rows or start >= end:
+            return 0
+        totals: cython.p_float = owner.by_step + 2 * row * self._steps
+        scale: cython.double = 1e-9 / (end - start)
+        start = max(start, self._origin)
+        step: cython.longlong = (start - self._origin) // self._step
+        edge: cython.longlong
+        while start < end and step < self._steps:
+            edge = min(self._origin + (step + 1) * self._step, end)
+            totals[step] += total * scale * (edge - start)
+            totals[self._steps + step] += wall * scale * (edge - start)
+            start, step = edge, step + 1
+        return 0
 
     @cython.cfunc
     @cython.inline

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
+from fleettrace_analysis.evidence import LONG
 from fleettrace_analysis.reader import Reader
 from fleettrace_analysis.schedule import _events
 from fleettrace_analysis.schedule._events import Events
@@ -30,6 +31,15 @@ class Steps(NamedTuple):
     start: int
     length: int
     number: int
+    are_kept: bool
+    """Whether each pod's times are kept by step too."""
+
+    @property
+    def are_long(self) -> bool:
+        return self.length * self.number > LONG
+
+    def of(self, time: int) -> int:
+        return (time - self.start) // self.length
 
 
 class MachineSchedule:
@@ -43,7 +53,8 @@ class MachineSchedule:
     ) -> None:
         self.events = Events(machine.cpus, machine.start - APART, machine.end + APART)
         self.owners = Owners(machine, self.events.names)
-        self.sums = Sums(machine.cpus, steps._replace(start=machine.from_host_time(steps.start))[:])
+        own_steps = machine.from_host_time(steps.start), steps.length, steps.number
+        self.sums = Sums(machine.cpus, own_steps, steps.are_kept)
         self.pairs = Pairs(most_pairs)
         consumers = [Throttling(machine.cpus), self.sums, self.pairs]
         consumers += [Watch(watcher)] if watcher else []

@@ -6,7 +6,7 @@ Times are on the machine's clock.
 import bisect
 import itertools
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -62,6 +62,8 @@ class Room:
     """What the watchers of one trace have kept so far."""
 
     stretches: int = 0
+    make: Callable[[], bool] = lambda: False
+    """It narrows the watchers, and returns whether it could."""
 
 
 class Watcher:
@@ -86,6 +88,17 @@ class Watcher:
         self._stretches: defaultdict[OwnerKey, list[Stretch]] = defaultdict(list)
         self._latest_ends: dict[OwnerKey, list[int]] = {}
         self._throttling: defaultdict[int, list[tuple[int, int, float]]] = defaultdict(list)
+
+    def narrow(self, wanted: dict[OwnerKey, list[tuple[int, int]]]) -> None:
+        """Want less of the same pods, and forget the rest."""
+        self.windows = Windows(itertools.chain(*wanted.values()))
+        self.windows_of = {key: Windows(it) for key, it in wanted.items()}
+        for kept in (*self._stretches.values(), *self.sleeps.values()):
+            self._room.stretches -= len(kept)
+            kept[:] = filter(self._is_wanted, kept)
+            self._room.stretches += len(kept)
+        for times in self.handovers.values():
+            times[:] = (it for it in times if self.windows.overlap(it, it))
 
     def add_run(self, owner: int, tid: int, start: int, end: int, name: int) -> None:
         self._add(Stretch(start, end, tid, owner, Cause.RUNNING, name))
@@ -159,13 +172,16 @@ class Watcher:
                 yield found[at]
 
     def _add(self, it: Stretch) -> None:
-        key = self.keys[it.owner]
-        if self.windows_of[key].overlap(it.start, it.end) and self._has_room(it.start):
-            self._stretches[key].append(it)
+        if self._is_wanted(it) and self._has_room(it.start):
+            self._stretches[self.keys[it.owner]].append(it)
+
+    def _is_wanted(self, it: Stretch) -> bool:
+        return self.windows_of[self.keys[it.owner]].overlap(it.start, it.end)
 
     def _has_room(self, start: int) -> bool:
-        if self._room.stretches >= _MOST_STRETCHES:
-            self.full_from = min(self.full_from, start)
-            return False
+        while self._room.stretches >= _MOST_STRETCHES:
+            if not self._room.make():
+                self.full_from = min(self.full_from, start)
+                return False
         self._room.stretches += 1
         return True

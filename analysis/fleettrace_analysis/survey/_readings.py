@@ -56,6 +56,8 @@ class Readings:
     memory_stalls = cython.declare(object, visibility="readonly")
     io_stalls = cython.declare(object, visibility="readonly")
     oom_kills = cython.declare(object, visibility="readonly")
+    use = cython.declare(object, visibility="readonly")
+    """If it is kept: the CPU time between any two readings, and the memory times their distance."""
     throttled_under = cython.declare(object, visibility="readonly")
     """The throttled time under each CPU limit, or None if there was none."""
     cpu_time = cython.declare(cython.double, visibility="readonly")
@@ -72,15 +74,17 @@ class Readings:
     _present: cython.int  # A bit for each counter.
     _values: cython.double[13]
     _grown: cython.double[13]
+    _last_memory: cython.double
     _last_cpu_limit: cython.double
     _last_memory_limit: cython.double
     _held: Any
     _held_until: cython.longlong
 
-    def __init__(self, budget: Budget, expects_early: bool) -> None:
+    def __init__(self, budget: Budget, expects_early: bool, keeps_use: bool) -> None:
         """With `expects_early`, the first values are held back until the early ones have come."""
         self.throttling = self.memory_stalls = self.io_stalls = self.oom_kills = _NONE
         self._budget, self._held = budget, [] if expects_early else None
+        self.use = Growth(budget, 2) if keeps_use else None
 
     def has(self, name: str) -> bool:
         return bool(self._present >> _INDEXES[name] & 1)
@@ -146,6 +150,10 @@ class Readings:
         if grown[_OOM_KILLS]:
             self.oom_kills = self._grow(self.oom_kills, _OOM_KILLS, 1)
             self.deadly_limit = _lower(self._last_memory_limit, self._values[_MEMORY_LIMIT])
+        if self.use is not None and self._previous_read:
+            held = self._last_memory * (self.last_read - self._previous_read)
+            self.use.add(self._previous_read, self.last_read, grown[_CPU_TIME], held)
+        self._last_memory = self._values[_MEMORY]
         self._last_cpu_limit = self._values[_CPU_LIMIT]
         self._last_memory_limit = self._values[_MEMORY_LIMIT]
         for index in range(_OTHER):

@@ -25,12 +25,14 @@ _RECORDS_A_CGROUP = 8
 
 
 class Details:
-    def __init__(self, machine_of: Callable[[int], Machine], ids: Container[int] | None) -> None:
-        """With no `ids`, it reads those of every machine."""
+    def __init__(
+        self, machine_of: Callable[[int], Machine], ids: Container[int] | None, pod: str | None
+    ) -> None:
+        """With no `ids`, it reads those of every machine. `pod` has its use kept over time."""
         self.counters: dict[int, Counter | None] = {}
         """By the uuid of their track."""
         self.intervals = Budget()
-        self._machine_of, self._ids = machine_of, ids
+        self._machine_of, self._ids, self._pod = machine_of, ids, pod
         self._paths: dict[int, tuple[str, ...]] = {}
         self._cgroups: dict[int, Cgroup] = {}
         self._early_values: defaultdict[int, list[tuple[int, float]]] = defaultdict(list)
@@ -107,7 +109,7 @@ class Details:
             return None
         namespace, _, name = path[1].partition("/")
         pod = _pod(self._machine_of(machine_id), namespace, name)
-        cgroup = Cgroup(self.intervals, bool(self._early_values))
+        cgroup = Cgroup(self.intervals, bool(self._early_values), path[1] == self._pod)
         if len(path) == 2:
             cgroup = pod.own = pod.own or cgroup
         else:

@@ -3,6 +3,7 @@
 import bisect
 from dataclasses import dataclass, field
 
+from fleettrace_analysis.evidence import LONG
 from fleettrace_analysis.survey.cgroups import Cgroup
 from fleettrace_analysis.survey.growth import Budget
 from fleettrace_analysis.survey.processes import ContainerId, Processes
@@ -17,6 +18,8 @@ _MOST_OFFSETS = 256
 _MOST_SIGHTINGS = 16
 _RECORDS_A_MACHINE, _RECORDS_AN_OWNER = 300, 25
 """What each will take when its schedule is read."""
+_RECORDS_BY_STEP = 60
+"""What an owner takes more in a long trace."""
 
 
 @dataclass(slots=True)
@@ -68,7 +71,8 @@ class Machine:
         tasks = len(self.disk_bytes) + len(self.oom_victims) + len(self.blocked)
         owners = len(self.containers) or self.processes.count
         parts = self.processes.records + self.stats.records + self.tcp.records
-        return _RECORDS_A_MACHINE + parts + 2 * tasks + _RECORDS_AN_OWNER * owners
+        each = _RECORDS_AN_OWNER + _RECORDS_BY_STEP * (self.end - self.start > LONG)
+        return _RECORDS_A_MACHINE + parts + 2 * tasks + each * owners
 
     @property
     def schedule_start(self) -> int:

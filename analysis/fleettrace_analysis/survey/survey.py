@@ -38,8 +38,12 @@ _FIRST_BATCH = 16
 
 
 class Survey:
-    def __init__(self, reader: Reader, bounds: Mapping[int, tuple[int, int]] = {}) -> None:
+    def __init__(
+        self, reader: Reader, pod: str | None = None, bounds: Mapping[int, tuple[int, int]] = {}
+    ) -> None:
         """Read the whole trace. Raises TraceError."""
+        self.pod = pod
+        """The pod that a snapshot is about, as NAMESPACE/NAME."""
         self.bounds = dict(bounds)
         """For each machine that has stray timestamps, the times outside which nothing counts."""
         self.machines: dict[int, Machine] = {}
@@ -67,7 +71,7 @@ class Survey:
         """The machine and the id of each sequence that has the counters of pods."""
         self._first_counters: dict[tuple[int, int], int] = {}
         """For each other sequence with counters, the time of its first."""
-        self._details: Details | None = Details(self.machine, None)
+        self._details: Details | None = Details(self.machine, None, pod)
         self._has_all_details = self._read_outline()
         self._first_counters.clear()
         self.kubernetes.finish()
@@ -77,9 +81,9 @@ class Survey:
             raise TraceError(f"{reader.path} cannot be analysed as a Perfetto trace: {cause}")
 
     @classmethod
-    def of(cls, reader: Reader) -> Self:
+    def of(cls, reader: Reader, pod: str | None = None) -> Self:
         """Read the whole trace, and once more without stray timestamps if it has any."""
-        survey, bounds = cls(reader), {}
+        survey, bounds = cls(reader, pod), {}
         for it in survey.machines.values():
             session = None
             if survey.started and survey.ended:
@@ -90,7 +94,7 @@ class Survey:
             return survey
         survey._clear_details()
         del survey
-        return cls(reader, bounds)
+        return cls(reader, pod, bounds)
 
     def batches(self) -> Iterator[list[Machine]]:
         """Yield every machine once, with its details, in order of their names."""
@@ -168,7 +172,7 @@ class Survey:
 
     def _read_details(self, batch: list[Machine]) -> int | None:
         """Returns their size, or None if they do not fit. Those of one machine always do."""
-        details = Details(self.machine, {it.id for it in batch})
+        details = Details(self.machine, {it.id for it in batch}, self.pod)
         for machine in batch:
             machine.clear_details(details.intervals)
         for block in self._reader.blocks():

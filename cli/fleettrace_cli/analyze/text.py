@@ -7,6 +7,7 @@ from fleettrace.summary import Calls, Finding, Kind, PathStep, Pod, Summary
 from fleettrace_cli.analyze import requests_text
 from fleettrace_cli.analyze.layout import INDENT, listed, table
 from fleettrace_cli.units import count, duration
+from fleettrace_common.results.findings import about_subject
 
 _FINDINGS = 20
 _FINDINGS_AFTER_RECORDING = 5
@@ -23,6 +24,7 @@ def whole(summary: Summary, command: str) -> Iterator[str]:
     nodes = count(len({it.name for it in summary.nodes}), "node")
     yield f"{of}{duration(summary.seconds)} on {nodes}"
     yield from _triggers(summary)
+    yield from about_subject(summary)
     yield ""
     yield from _findings(summary, _FINDINGS, "`-o json` and `-o html` have them all")
     yield from _calls(summary)
@@ -51,7 +53,8 @@ def of_status(analysis: Analysis, command: str) -> Iterator[str]:
     if not analysis.findings:
         yield f"Findings{of}: {analysis.message}"
         return
-    yield f"Findings{of}:"
+    is_the_first = analysis.message == analysis.findings[0].message
+    yield f"Findings{of}:" if is_the_first else f"Findings{of}: {analysis.message}"
     for number, finding in enumerate(analysis.findings, 1):
         yield f"{number:3}. {finding.message}"
         yield f"{INDENT}{finding.advice}"

@@ -1,4 +1,4 @@
-"""The section that says which triggers fired during the trace, and for which alerts."""
+"""The section that says which triggers fired during the trace, for which alerts and about what."""
 
 import htpy as h
 
@@ -6,10 +6,14 @@ from fleettrace.api.status import Alert
 from fleettrace.summary import FiredTrigger, Summary
 from fleettrace_cli import units
 from fleettrace_cli.page.elements import folded, table
+from fleettrace_common.results.findings import about_subject
 
 
 def listing(summary: Summary) -> h.Element | None:
-    return h.section("#triggers")[map(_trigger, summary.triggers)] if summary.triggers else None
+    if not summary.triggers:
+        return None
+    said = " ".join(about_subject(summary))
+    return h.section("#triggers")[map(_trigger, summary.triggers), h.p[said] if said else None]
 
 
 def _trigger(trigger: FiredTrigger) -> h.Element:

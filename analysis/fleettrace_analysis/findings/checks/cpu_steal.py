@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 
 from fleettrace.summary import Finding
-from fleettrace_analysis.evidence import Data, Node
-from fleettrace_analysis.findings import base
+from fleettrace_analysis.evidence import Data, Node, Pod
+from fleettrace_analysis.findings import base, cpu_load
+from fleettrace_analysis.findings.parts import Part, parts
 from fleettrace_analysis.findings.wording import percent
 
 _STEAL, _INTERRUPTS, _OF_ONE_CPU, _PEAK = 0.1, 0.2, 0.5, 2.0
@@ -13,7 +14,6 @@ _ACTIVE = 0.1
 
 
 def _find(node: Node) -> Iterator[Finding]:
-    own = any(it.listed.own and it.wanted >= _ACTIVE * node.seconds for it in node.pods.values())
     for taker, taken, least, advice in (
         (
             "The hypervisor",
@@ -30,15 +30,21 @@ def _find(node: Node) -> Iterator[Finding]:
             "for their source, and spread them over more CPUs.",
         ),
     ):
-        lost = taken.lost
-        throughout = taken.share >= least or taken.worst_cpu >= _OF_ONE_CPU
-        if lost.wall >= _SHORTEST and (throughout or lost.peak >= _PEAK):
-            message = (
-                f"{taker} took {percent(taken.share, 1)} of the CPU time of {node.listed.name}, "
-                f"and {percent(taken.worst_cpu, 1)} of one CPU's."
-            )
-            message += "" if throughout else base.in_worst_period(lost)
-            yield CHECK.about(node, lost, message, advice, own=own)
+        for part in parts(taken.lost, node):
+            lost, share = part.lost, cpu_load.taken_share(taken, part, node)
+            throughout = share >= least or (not part.steps and taken.worst_cpu >= _OF_ONE_CPU)
+            if lost.wall >= _SHORTEST and (throughout or lost.peak >= _PEAK):
+                message = f"{taker} took {percent(share, 1)} of the CPU time of {node.listed.name}"
+                message += part.within or f", and {percent(taken.worst_cpu, 1)} of one CPU's"
+                message += "." if throughout else f".{base.in_worst_period(lost)}"
+                own = base.affected(it.workload for it in node.pods.values() if _ran(it, part))
+                yield CHECK.about(node, part.reported, message, advice, own=bool(own), affected=own)
+                break
+
+
+def _ran(pod: Pod, part: Part) -> bool:
+    wanted = part.of(pod.wanted, pod.wanted_by_step) if pod.wanted_by_step else pod.wanted
+    return pod.listed.own and wanted >= _ACTIVE * part.seconds
 
 
 CHECK = base.Check(

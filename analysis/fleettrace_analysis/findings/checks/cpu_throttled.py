@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 
 from fleettrace.summary import Cause, Finding
-from fleettrace_analysis.evidence import SHORTEST, Container, Data, Node
+from fleettrace_analysis.evidence import SHORTEST, Container, Data, Node, Pod
 from fleettrace_analysis.findings import base, limits
+from fleettrace_analysis.findings.parts import Part, parts
 from fleettrace_analysis.findings.wording import cores, percent
 from fleettrace_analysis.paths import Verdict
 
@@ -16,21 +17,25 @@ _OF_RECORDING, _PEAK = 0.02, 1.0
 def _find(node: Node) -> Iterator[Finding]:
     for pod in node.pods.values():
         for it in pod.containers.values():
-            lost = it.throttled
-            wanted = it.running + it.waiting + lost.seconds
-            throughout = lost.seconds >= OF_WANTED * wanted
-            if not (
-                (throughout or base.is_a_burst(lost, _PEAK))
-                and base.lasted(lost, node, _OF_RECORDING, _PEAK)
-            ):
-                continue
-            message = (
-                f"{base.subject(pod, it.name)} was throttled for {percent(lost.seconds, wanted)} "
-                f"of the time it wanted to run ({base.amount(lost)})."
-            )
-            message += "" if throughout else base.in_worst_period(lost)
-            advice = _advice(it, wanted / max(node.seconds, SHORTEST))
-            yield CHECK.about(pod, lost, message, advice, container=it.name)
+            for part in parts(it.throttled, node, can_divide=bool(it.wanted_by_step)):
+                if found := _judged(pod, it, part):
+                    yield found
+                    break
+
+
+def _judged(pod: Pod, it: Container, part: Part) -> Finding | None:
+    lost = part.lost
+    wanted = part.of(it.running + it.waiting + lost.seconds, it.wanted_by_step)
+    throughout = lost.seconds >= OF_WANTED * wanted
+    if not ((throughout or base.is_a_burst(lost, _PEAK)) and part.lasted(_OF_RECORDING, _PEAK)):
+        return None
+    message = (
+        f"{base.subject(pod, it.name)} was throttled for {percent(lost.seconds, wanted)} "
+        f"of the time it wanted to run{part.within} ({base.amount(lost)})."
+    )
+    message += "" if throughout else base.in_worst_period(lost)
+    advice = _advice(it, wanted / max(part.seconds, SHORTEST))
+    return CHECK.about(pod, part.reported, message, advice, container=it.name)
 
 
 def _advice(it: Container, wanted_cpus: float) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from fleettrace.summary import Cause, Finding
 from fleettrace_analysis.evidence import Data, Node, Pod
 from fleettrace_analysis.findings import base, blocking
+from fleettrace_analysis.findings.parts import Part
 from fleettrace_analysis.findings.wording import size
 
 
@@ -14,16 +15,19 @@ def _find(node: Node) -> Iterator[Finding]:
         if blocking.is_behind_a_disk(pod, node):
             lost += pod.held
         verb = "waited for disk" if is_sure else "was blocked, probably on a disk,"
-        message = blocking.describe(pod, node, lost, verb)
-        if message and is_sure is not False and not blocking.rereading(pod, node):
-            more, advice, culprit = _whose(pod, node)
+        described = blocking.describe(pod, node, lost, verb)
+        if described and is_sure is not False and not blocking.rereading(pod, node):
+            message, part = described
+            more, advice, culprit = _whose(pod, node, part)
             if any(it.is_at_memory_limit and it.refaults is None for it in pod.containers.values()):
                 advice = f"It is at its memory limit, so first try a higher one. {advice}"
-            yield CHECK.about(pod, lost, message + more, advice, culprit=culprit)
+            yield CHECK.about(pod, part.reported, message + more, advice, culprit=culprit)
 
 
-def _whose(pod: Pod, node: Node) -> tuple[str, str, str | None]:
+def _whose(pod: Pod, node: Node, part: Part) -> tuple[str, str, str | None]:
     """Return who used the disks as a sentence, the advice, and the culprit."""
+    if part.steps and node.disk_users:  # Those are known only for the whole recording.
+        return "", "Check its volume's latency, and who used the node's disks then.", None
     own = node.disk_users.get(pod.listed.name, 0)
     others = [it for it in node.disk_users.largest(3) if it[0] not in ("", pod.listed.name)]
     if others and others[0][1] >= max(2 * own, sum(node.disk_users.values()) / 2):

@@ -11,9 +11,10 @@ def _find(node: Node) -> Iterator[Finding]:
     for pod in node.pods.values():
         unexplained = pod.blocked if blocking.was_for_disk(pod, node) is False else NO_TROUBLE
         lost = unexplained + pod.held
-        message = blocking.describe(pod, node, lost, "was blocked in the kernel")
-        if not message or blocking.is_behind_a_disk(pod, node) or blocking.rereading(pod, node):
+        described = blocking.describe(pod, node, lost, "was blocked in the kernel")
+        if not described or blocking.is_behind_a_disk(pod, node) or blocking.rereading(pod, node):
             continue
+        message, part = described
         if blocking.is_stuck(lost, node):
             advice = (
                 "Look for a mount or a device that hangs. /proc/PID/stack of thread "
@@ -28,7 +29,7 @@ def _find(node: Node) -> Iterator[Finding]:
         else:
             message += " The node's block devices do not account for that."
             advice = "Look at its network mounts, and at /proc/PID/stack of a blocked thread."
-        yield CHECK.about(pod, lost, message, advice)
+        yield CHECK.about(pod, part.reported, message, advice)
 
 
 CHECK = base.Check(

@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 
 from fleettrace.summary import Cause, Finding
-from fleettrace_analysis.evidence import Data, Node, Pod
+from fleettrace_analysis.evidence import Data, Node, Pod, Trouble
 from fleettrace_analysis.findings import base, blocking, limits
+from fleettrace_analysis.findings.parts import Part, parts
 from fleettrace_analysis.findings.wording import duration, listed, percent, size
 
 _OF_RECORDING, _PEAK = 0.05, 1.0
@@ -14,32 +15,36 @@ def _find(node: Node) -> Iterator[Finding]:
     yield from (of_pods := [it for pod in node.pods.values() for it in _of_pod(pod, node)])
     known = sum(it.listed.memory_stall_seconds or 0 for it in node.pods.values())
     is_explained = known >= node.memory_stalls.seconds / 2 or (of_pods and not known)
-    if base.lasted(node.memory_stalls, node, _OF_RECORDING, _PEAK) and (
-        limits.is_short_of_memory(node) or not is_explained
-    ):
-        yield _of_node(node)
+    part = _lasting(node.memory_stalls, node)
+    if part and (limits.is_short_of_memory(node) or not is_explained):
+        yield _of_node(node, part)
+
+
+def _lasting(lost: Trouble, node: Node) -> Part | None:
+    return next((it for it in parts(lost, node) if it.lasted(_OF_RECORDING, _PEAK)), None)
 
 
 def _of_pod(pod: Pod, node: Node) -> Iterator[Finding]:
     for it in pod.containers.values():
-        lost, why = it.memory_stalls, "while the kernel reclaimed pages or read them in again"
-        is_measured = base.lasted(lost, node, _OF_RECORDING, _PEAK)
-        if not is_measured and blocking.rereading(pod, node) is it:
-            lost = pod.for_devices + pod.held
+        part = _lasting(it.memory_stalls, node)
+        why = "while the kernel reclaimed pages or read them in again"
+        if not part and blocking.rereading(pod, node) is it:
+            part = _lasting(pod.for_devices + pod.held, node)
             why = "while it read pages again that it had no room to keep"
-        if base.lasted(lost, node, _OF_RECORDING, _PEAK):
+        if part:
             message = (
-                f"{base.subject(pod, it.name)} stalled for memory for {duration(lost.wall)}, "
-                f"{percent(lost.wall, node.seconds)} of the recording, {why}."
+                f"{base.subject(pod, it.name)} stalled for memory for {duration(part.lost.wall)}, "
+                f"{percent(part.lost.wall, part.seconds)} of {part.name}, {why}."
             )
-            yield CHECK.about(pod, lost, message, limits.memory_advice(it, node), container=it.name)
+            advice = limits.memory_advice(it, node)
+            yield CHECK.about(pod, part.reported, message, advice, container=it.name)
 
 
-def _of_node(node: Node) -> Finding:
-    lost, culprit = node.memory_stalls, None
+def _of_node(node: Node, part: Part) -> Finding:
+    lost, culprit = part.lost, None
     message = (
         f"Tasks on {node.listed.name} stalled for memory for {duration(lost.seconds)}, "
-        f"{percent(lost.seconds, node.seconds)} of the recording."
+        f"{percent(lost.seconds, part.seconds)} of {part.name}."
     )
     pods = sorted(node.pods.values(), key=lambda it: -(it.listed.memory_peak_bytes or 0))
     at_limit = [
@@ -58,7 +63,7 @@ def _of_node(node: Node) -> Finding:
         advice = f"Raise the memory limit of {listed(at_limit[:3])}, which used all of it."
     else:
         advice = "The node itself had memory left, so look for a cgroup that is at its own limit."
-    return CHECK.about(node, lost, message, advice, culprit=culprit)
+    return CHECK.about(node, part.reported, message, advice, culprit=culprit)
 
 
 CHECK = base.Check(

@@ -19,7 +19,8 @@ def _find(node: Node) -> Iterator[Finding]:
             message += f" It had been seen to use {size(container.memory_peak)}."
         advice = limits.memory_advice(container, node, killed=True)
         advice += " If its use keeps growing, look for a leak."
-        lost = Trouble(node.seconds, node.seconds, 0, pod.oom_moment)
+        during = pod.oom_during if node.covered else None
+        lost = Trouble(node.seconds, node.seconds, 0, pod.oom_moment, during=during)
         yield CHECK.about(pod, lost, message, advice, container=pod.oom_container)
 
 
