@@ -836,10 +836,11 @@ spec:
                 items:
                   properties:
                     id:
-                      description: Identifies the snapshot. The webhook gets the same value.
+                      description: Identifies what was notified. The webhook gets the same value.
                       type: string
                     snapshot:
-                      description: The number of the snapshot, from 1.
+                      description: The number of the snapshot, from 1. For an ignored trigger, its last
+                        one, or 0 if none.
                       type: integer
                     webhook:
                       description: The name of the webhook, from spec.notify.
@@ -848,6 +849,15 @@ spec:
                       type: string
                       description: Why the notification was given up. It is unset if the webhook took
                         it.
+                    trigger:
+                      type: string
+                      description: If the notification says that a trigger is being ignored, the name
+                        of that trigger.
+                    ignoredSince:
+                      format: date-time
+                      type: string
+                      description: If the notification says that a trigger is being ignored, since when
+                        it is.
                   required:
                   - id
                   - snapshot

@@ -92,13 +92,17 @@ class SeenAlert(Model):
 
 class Notification(Model):
     id: str
-    """Identifies the snapshot. The webhook gets the same value."""
+    """Identifies what was notified. The webhook gets the same value."""
     snapshot: int
-    """The number of the snapshot, from 1."""
+    """The number of the snapshot, from 1. For an ignored trigger, its last one, or 0 if none."""
     webhook: str
     """The name of the webhook, from spec.notify."""
     failure: str | None = None
     """Why the notification was given up. It is unset if the webhook took it."""
+    trigger: str | None = None
+    """If the notification says that a trigger is being ignored, the name of that trigger."""
+    ignored_since: datetime | None = None
+    """If the notification says that a trigger is being ignored, since when it is."""
 
 
 class TriggerStatus(Model):

@@ -7,7 +7,7 @@ import base64
 import functools
 import lzma
 from collections.abc import Callable, Collection, Iterable, Mapping
-from typing import Self
+from typing import Literal, Self
 
 from pydantic import ConfigDict, Field
 
@@ -72,6 +72,7 @@ class Store(Model):
 
 class Webhook(Model):
     url: str | None = Field(None, repr=False)
+    format: Literal["json", "teams"] = "json"
     ca_bundle: str | None = None
     secret_name: str | None = None
     secret_directory: str | None = None
