@@ -15,7 +15,7 @@ TASK_FAILURES = Counter(
 ALERT_REQUESTS = Counter("fleettrace_operator_alert_requests", "Answers to Alertmanager", ["code"])
 ALERTS = Counter("fleettrace_operator_alerts", "Alerts, by what became of them", ["result"])
 NOTIFICATIONS = Counter(
-    "fleettrace_operator_notifications", "Notifications of snapshots", ["webhook", "result"]
+    "fleettrace_operator_notifications", "Notifications to webhooks", ["webhook", "result"]
 )
 
 # Prometheus sees a counter's first increase only if it has seen the counter at 0.

@@ -5,7 +5,7 @@ import contextlib
 import json
 import logging
 import ssl
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
 
 import pytest
 from prometheus_client import REGISTRY
@@ -22,9 +22,18 @@ from fleettrace_common.stores.folders import Folder
 from fleettrace_operator.context import Context
 from fleettrace_operator.kube.client import Kube
 from fleettrace_operator.kube.login import Login
-from fleettrace_operator.notifications import contents, message, notifier, snapshots, webhook
+from fleettrace_operator.notifications import (
+    contents,
+    formats,
+    ignored,
+    message,
+    notifier,
+    snapshots,
+    webhook,
+)
 from fleettrace_operator.notifications.snapshots import Snapshot
 from fleettrace_operator.notifications.webhook import DeliveryError
+from fleettrace_operator.session import status_writer
 from fleettrace_operator.state.host import HostPod
 from fleettrace_operator.state.session import Session
 from tests.cli import summaries
@@ -42,16 +51,18 @@ RING = {"mode": "Ring", "notify": ["oncall"], "dataSources": [{"name": "linux.sy
 async def hook(cluster, monkeypatch):
     monkeypatch.setattr(notifier, "_PAUSES", (0.01, 0.01))
     monkeypatch.setattr(contents, "_POLL", 0.02)
+    monkeypatch.setattr(ignored, "_POLL", 0.02)
+    monkeypatch.setattr(status_writer, "_FIGURES_PACE", 0)
     async with Hook().running() as running:
         cluster.settings.webhooks = {"oncall": Webhook(url=running.url)}
         yield running
 
 
-async def store_snapshot(cluster, number, found=None):
+async def store_snapshot(cluster, number, found=None, cause=None):
     """As the host would. With `found`, the snapshot has a summary with that many findings."""
     own, name = HostPod.read(cluster.host_pod()).job, f"snapshots/{number:02}-oom"
     folder, report = Folder(own.store, f"{own.folder}/{name}"), busy_node.report()
-    report.triggers = [TriggerStatus(name="oom", last_cause=f"cause {number}")]
+    report.triggers = [TriggerStatus(name="oom", last_cause=cause or f"cause {number}")]
     await folder.put("report.json", report.text())
     cluster.progress.analysis = Analysis.unavailable("it failed")
     if found is not None:
@@ -104,11 +115,91 @@ async def test_fast_snapshots_each_get_one_with_their_own_cause_and_findings(
     assert told[1]["analysis"] == "no summary: the host has not analysed this snapshot"
     assert told[3]["analysis"] == "no summary: it failed"
     assert told[2]["text"].splitlines() == [
-        "fleettrace stored snapshot 3 of shop/slow.",
         "Trigger oom: cause 3",
         "1. shop/checkout-7d9c6b5f4-00000 was throttled for 81% of the time it wanted to run."
         " Raise the CPU limit of checkout above 100m.",
+        "fleettrace stored snapshot 3 of shop/slow.",
         "Open it with: kubectl fleettrace open slow -n shop --snapshot 3",
+    ]
+
+
+def ignore(cluster, minute, **fields):
+    since = datetime(2026, 1, 1, 12, minute, tzinfo=UTC)
+    state = {"fired": 2, "ignored": 1, "last_cause": "a cause", "ignored_since": since} | fields
+    cluster.progress.triggers = [TriggerStatus(name="oom", **state)]
+
+
+async def test_an_ignored_trigger_is_told_once_for_each_episode_also_across_restarts(cluster, hook):
+    async def ignored_in_status(count):
+        poll(cluster)
+        await until(lambda: cluster.status().get("triggers", [{}])[0].get("ignored") == count)
+
+    async with running_operator(cluster):
+        await cluster.record(**RING, triggers=[{"name": "oom", "maxCount": 2, "refill": "1h"}])
+        ignore(cluster, 0, next_time=datetime(2026, 1, 1, 13, tzinfo=UTC))
+        await ignored_in_status(1)
+        await store_snapshot(cluster, 1)
+        await recorded(cluster, 2)
+    async with running_operator(cluster):
+        ignore(cluster, 0, ignored=5)
+        await ignored_in_status(5)
+        ignore(cluster, 30, ignored=6)
+        await store_snapshot(cluster, 2)
+        await recorded(cluster, 3)
+        await until(lambda: "12:30" in json.dumps(cluster.status()["notifications"]))
+    first, second = (it for it in hook.messages if it["kind"] == "TriggerIgnored")
+    assert first["text"].splitlines() == [
+        "Trigger oom of shop/slow is being ignored since 2026-01-01 12:00:00 UTC, because its"
+        " maxCount of 2 is used up.",
+        "1 firing has stored no snapshot so far. It can fire again at 2026-01-01 13:00:00 UTC.",
+        "It last fired for: a cause",
+        "To keep more, start the session again with a higher maxCount, or with a refill shorter"
+        " than 1h.",
+        "Open its last snapshot with: kubectl fleettrace open slow -n shop --snapshot 1",
+    ]
+    assert second["ignored"] == {
+        "since": "2026-01-01T12:30:00Z",
+        "count": 6,
+        "maxCount": 2,
+        "refill": "1h",
+    }
+    assert len({it["id"] for it in hook.messages}) == len(hook.messages) == 4
+    snapshot = next(it for it in hook.messages if it["kind"] == "Snapshot")
+    assert {key: type(first[key]) for key in snapshot} == {k: type(v) for k, v in snapshot.items()}
+    assert (first["formatVersion"], first["urls"]) == (1, snapshot["urls"])
+
+
+async def test_an_ignored_trigger_that_has_no_snapshot_is_told_too(cluster, hook, monkeypatch):
+    monkeypatch.setattr(ignored, "_WAIT", 0)
+    hook.codes = [404]
+    cluster.settings.webhooks["other"] = cluster.settings.webhooks["oncall"]
+    async with running_operator(cluster):
+        await cluster.record(**RING | {"notify": ["oncall", "other"]}, triggers=[{"name": "oom"}])
+        ignore(cluster, 0)
+        await recorded(cluster, 2)
+    (told,), (warning,) = hook.messages, warnings(cluster)
+    assert (told["snapshot"], told["urls"]) == (0, [])
+    assert "It can fire no more in this session." in told["text"]
+    assert warning.endswith("was not told of the ignored trigger oom: it answers 404")
+
+
+async def test_teams_gets_a_card_in_which_a_users_text_is_only_text(cluster, hook):
+    cluster.settings.webhooks["oncall"].format = "teams"
+    async with running_operator(cluster):
+        await cluster.record(**RING)
+        await store_snapshot(cluster, 1, cause="[a](http://b) **c** {{DATE(2026)}} <&>\n- d")
+        await recorded(cluster, 1)
+    ((attachment,),) = (it["attachments"] for it in hook.messages if it["type"] == "message")
+    card = attachment["content"]
+    assert attachment["contentType"] == "application/vnd.microsoft.card.adaptive"
+    assert (card["type"], card["version"]) == ("AdaptiveCard", "1.2")
+    assert {it["type"] for it in card["body"]} == {"RichTextBlock"}
+    runs = [run for it in card["body"] for run in it["inlines"] if run["type"] == "TextRun"]
+    assert [it["text"].replace("\N{ZERO WIDTH SPACE}", "|") for it in runs] == [
+        "Trigger oom: [a](http:|//b) **c** {|{DATE(2026)}} <&>?- d",
+        "Findings: no summary: it failed",
+        "fleettrace stored snapshot 1 of shop/slow.",
+        "Open it with: kubectl fleettrace open slow -n shop --snapshot 1",
     ]
 
 
@@ -234,7 +325,8 @@ def test_a_users_text_cannot_mention_link_or_add_a_line():
     snapshot = Snapshot("id", 1, [Artifact(url="u", size_bytes=1, sha256="", trigger="t")])
     trigger = TriggerStatus(name="t", last_cause=cause)
     composed = message.compose(SESSION, snapshot, trigger, Analysis.unavailable("none"))
-    assert composed.text.replace("\N{ZERO WIDTH SPACE}", "|").splitlines()[1] == (
+    text = json.loads(formats.body(composed, "json"))["text"]
+    assert text.replace("\N{ZERO WIDTH SPACE}", "|").splitlines()[0] == (
         "Trigger t: &lt;!channel&gt; @|here [a]|(http:|//b) 'c' &amp; ?Open it with: rm"
     )
     assert composed.cause == cause.replace("\n", "?")

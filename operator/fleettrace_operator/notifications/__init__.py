@@ -1,1 +1,1 @@
-"""Notifying the webhooks in a session's spec.notify of each of its snapshots."""
+"""Notifying the webhooks in a session's spec.notify of snapshots and of ignored triggers."""

@@ -1,20 +1,31 @@
-"""The JSON body of a notification. There is no I/O."""
+"""What a notification says, which is also its body in the format json. There is no I/O."""
 
-import html
-import re
 import shlex
-from datetime import datetime
+from datetime import UTC, datetime
+from typing import Literal
+
+from pydantic import Field
 
 from fleettrace.api.base import Model
+from fleettrace.api.spec import Trigger
 from fleettrace.api.status import Alert, Analysis, BriefFinding, TriggerStatus, one_line
 from fleettrace.report import SessionId
 from fleettrace_operator.notifications.snapshots import Snapshot
 
-_BREAK = "\N{ZERO WIDTH SPACE}"
+
+class Ignored(Model):
+    since: datetime
+    count: int
+    next_time: datetime | None
+    max_count: int | None
+    refill: str | None
 
 
 class Message(Model):
+    """Every kind has all the fields of a snapshot's, for the programs that know no other."""
+
     format_version: int = 1
+    kind: Literal["Snapshot", "TriggerIgnored"] = "Snapshot"
     id: str
     session: SessionId
     snapshot: int
@@ -28,51 +39,96 @@ class Message(Model):
     """The first finding, or that nothing was found, or why there is no summary."""
     urls: list[str]
     command: str
-    text: str = ""
-    """All of it for a chat, in the way that Slack's incoming webhooks take it."""
-    mrkdwn: bool = False
-    """This tells Slack to show `text` without formatting."""
+    ignored: Ignored | None = None
+    lines: list[str] = Field(exclude=True)
+    """All of it for people. Users' own text is in it, so each format must make that inert."""
 
 
 def compose(
     session: SessionId, snapshot: Snapshot, trigger: TriggerStatus | None, analysis: Analysis
 ) -> Message:
-    opening = ["kubectl", "fleettrace", "open", session.name, "-n", session.namespace]
-    message = Message(
+    name, command = snapshot.files[0].trigger, _opening(session, snapshot)
+    cause = one_line(trigger.last_cause) if trigger and trigger.last_cause else None
+    found = [f"{n}. {it.message} {it.advice}" for n, it in enumerate(analysis.findings, 1)]
+    if found and (more := analysis.finding_count - len(found)):
+        found.append(f"... and {more} more")
+    return Message(
         id=snapshot.id,
         session=session,
         snapshot=snapshot.number,
-        trigger=snapshot.files[0].trigger,
+        trigger=name,
         time=snapshot.files[0].time,
-        cause=one_line(trigger.last_cause) if trigger and trigger.last_cause else None,
+        cause=cause,
         alert=trigger.last_alert if trigger else None,
         findings=analysis.findings,
         finding_count=analysis.finding_count,
         analysis=analysis.message,
         urls=[it.url for it in snapshot.files],
-        command=shlex.join([*opening, "--snapshot", str(snapshot.number)]),
+        command=command,
+        lines=[
+            f"Trigger {name}: {cause}" if cause else f"Trigger {name}",
+            *(found or [f"Findings: {analysis.message}"]),
+            f"fleettrace stored snapshot {snapshot.number} of {session.namespace}/{session.name}.",
+            f"Open it with: {command}",
+        ],
     )
-    message.text = "\n".join(map(_inert, _lines(message)))
-    return message
 
 
-def _lines(message: Message) -> list[str]:
-    session, cause = message.session, f": {message.cause}" if message.cause else ""
-    found = [f"{n}. {it.message} {it.advice}" for n, it in enumerate(message.findings, 1)]
-    if found and (more := message.finding_count - len(found)):
-        found.append(f"... and {more} more")
-    return [
-        f"fleettrace stored snapshot {message.snapshot} of {session.namespace}/{session.name}.",
-        f"Trigger {message.trigger}{cause}",
-        *(found or [f"Findings: {message.analysis}"]),
-        f"Open it with: {message.command}",
-    ]
+def compose_ignored(
+    id_: str,
+    session: SessionId,
+    state: TriggerStatus,
+    trigger: Trigger | None,
+    last: Snapshot | None,
+) -> Message:
+    """`last` is the trigger's last snapshot. `trigger` is None if the spec cannot be read."""
+    assert state.ignored_since
+    cause = one_line(state.last_cause) if state.last_cause else None
+    command, refill = _opening(session, last), trigger.refill if trigger else None
+    budget = f"its maxCount of {trigger.max_count}" if trigger else "its maxCount"
+    headline = (
+        f"Trigger {state.name} of {session.namespace}/{session.name} is being ignored since "
+        f"{_shown(state.ignored_since)}, because {budget} is used up."
+    )
+    count = "1 firing has" if state.ignored == 1 else f"{state.ignored} firings have"
+    until = f"again at {_shown(state.next_time)}" if state.next_time else "no more in this session"
+    change = f"a refill shorter than {refill}" if refill else "a refill, such as 30m"
+    return Message(
+        kind="TriggerIgnored",
+        id=id_,
+        session=session,
+        snapshot=last.number if last else 0,
+        trigger=state.name,
+        time=state.ignored_since,
+        cause=cause,
+        alert=state.last_alert,
+        findings=[],
+        finding_count=0,
+        analysis=headline,
+        urls=[it.url for it in last.files] if last else [],
+        command=command,
+        ignored=Ignored(
+            since=state.ignored_since,
+            count=state.ignored,
+            next_time=state.next_time,
+            max_count=trigger.max_count if trigger else None,
+            refill=refill,
+        ),
+        lines=[
+            headline,
+            f"{count} stored no snapshot so far. It can fire {until}.",
+            *([f"It last fired for: {cause}"] if cause else []),
+            f"To keep more, start the session again with a higher maxCount, or with {change}.",
+            *([f"Open its last snapshot with: {command}"] if last else []),
+        ],
+    )
 
 
-def _inert(line: str) -> str:
-    """Keep a chat from reading a name or an annotation as a mention, a link or code.
+def _opening(session: SessionId, snapshot: Snapshot | None) -> str:
+    which = ["--snapshot", str(snapshot.number)] if snapshot else []
+    words = ["kubectl", "fleettrace", "open", session.name, "-n", session.namespace, *which]
+    return shlex.join(words)
 
-    Slack needs &, < and > escaped. Other chats also act on a bare @name and on Markdown.
-    """
-    escaped = html.escape(line, quote=False).replace("`", "'")
-    return re.sub(r"@|\](?=[(\[:])|:(?=//)", rf"\g<0>{_BREAK}", escaped)
+
+def _shown(time: datetime) -> str:
+    return f"{time.astimezone(UTC):%Y-%m-%d %H:%M:%S} UTC"

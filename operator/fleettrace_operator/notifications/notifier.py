@@ -1,14 +1,15 @@
-"""Sending one notification for each snapshot to each of a session's webhooks.
+"""Sending one notification for each snapshot, and each time that a trigger runs out, to webhooks.
 
-What is still to be sent follows from the status: every listed snapshot that has no entry in
-status.notifications. An entry is written after its delivery, so an operator that is killed between
-the two repeats that one notification, with the same id.
+What is still to be sent follows from the status: every listed snapshot and every ignoredSince that
+has no entry in status.notifications. An entry is written after its delivery, so an operator that is
+killed between the two repeats that one notification, with the same id.
 """
 
 import asyncio
 import contextlib
 import logging
 from collections import defaultdict
+from collections.abc import Awaitable, Callable
 from functools import partial
 
 from fleettrace.api import status
@@ -19,8 +20,9 @@ from fleettrace_operator import metrics
 from fleettrace_operator.context import Context
 from fleettrace_operator.kube import sessions
 from fleettrace_operator.kube.client import ApiError
-from fleettrace_operator.notifications import snapshots, webhook
+from fleettrace_operator.notifications import formats, ignored, snapshots, webhook
 from fleettrace_operator.notifications.contents import Contents
+from fleettrace_operator.notifications.ignored import Episode
 from fleettrace_operator.notifications.message import Message
 from fleettrace_operator.notifications.snapshots import Snapshot
 from fleettrace_operator.notifications.webhook import DeliveryError
@@ -33,17 +35,20 @@ _PAUSES = (1.0, 4.0, 15.0, 40.0, 60.0, 120.0)
 _POSTS_AT_ONCE = 4
 """This is for each webhook, so that one that hangs does not hold up the others."""
 _MOST_RUNNING = 256
-"""How many snapshots are worked on at once. The others wait in their sessions' statuses."""
+"""How many messages are worked on at once. The others wait in their sessions' statuses."""
 _RECHECK = 5.0
+
+_News = Snapshot | Episode
+_Gather = Callable[[], Awaitable[Message]]
 
 
 class Notifier:
     def __init__(self, context: Context) -> None:
         self._context = context
         self._begun: dict[str, dict[str, int]] = {}
-        """By session, the id and number of each listed snapshot that this process has taken up."""
+        """By session, the id of all that this process has taken up, with a snapshot's number."""
         self._tasks: dict[str, asyncio.Task[None]] = {}
-        """By the id of the snapshot."""
+        """By the id of the snapshot or the episode."""
         self._reading = asyncio.Lock()
         self._turns = defaultdict[str, asyncio.Semaphore](lambda: asyncio.Semaphore(_POSTS_AT_ONCE))
         for name in context.settings.webhooks:
@@ -56,19 +61,32 @@ class Notifier:
             self._begun.pop(uid, None)
             return None
         listed, earlier = list(snapshots.listed(session)), self._begun.get(uid, {})
-        begun = self._begun[uid] = {it.id: it.number for it in listed if it.id in earlier}
-        done = {(it.id, it.webhook): it.snapshot for it in session.status.notifications or ()}
+        episodes = list(ignored.episodes(session))
+        current = {it.id for it in listed} | {it.id for it in episodes}
+        begun = self._begun[uid] = {key: it for key, it in earlier.items() if key in current}
+        entries = session.status.notifications or ()
+        done = {(it.id, it.webhook): it.snapshot for it in entries if not it.trigger}
+        latest = partial(self._context.cache.session, uid)
         for snapshot in (it for it in listed if it.id not in begun):
             names = [it for it in session.notify if (snapshot.id, it) not in done]
             if names and snapshot.id not in self._tasks:
                 if len(self._tasks) >= _MOST_RUNNING:
                     return _RECHECK
-                self._tasks[snapshot.id] = waiting.spawn(self._notify(session, snapshot, names))
+                contents = Contents(self._context, session, snapshot, self._reading)
+                self._begin(session.id, snapshot, partial(contents.gather, latest), names)
                 # In a list of mostly handovers, the numbers that were passed over are theirs.
                 if snapshot is listed[0] and len(listed) > MAX_LISTED_SNAPSHOTS // 2:
                     last = max((*earlier.values(), *done.values()), default=0)
                     await self._report_missed(session, last)
             begun[snapshot.id] = snapshot.number
+        for episode in (it for it in episodes if it.id not in begun):
+            names = [it for it in session.notify if not episode.was_told(it, entries)]
+            if names and episode.id not in self._tasks:
+                if len(self._tasks) >= _MOST_RUNNING:
+                    return _RECHECK
+                gather = partial(ignored.gather, self._context, session, episode, latest)
+                self._begin(session.id, episode, gather, names)
+            begun[episode.id] = 0
         return None
 
     def close(self) -> None:
@@ -84,37 +102,40 @@ class Notifier:
             text = f"{count} snapshots got no notification, as they left the status too soon"
             await self._warn(session.id, text)
 
-    async def _notify(self, session: Session, snapshot: Snapshot, names: list[str]) -> None:
-        contents = Contents(self._context, session, snapshot, self._reading)
-        try:
-            message = await contents.gather(partial(self._context.cache.session, session.id.uid))
-            await asyncio.gather(*(self._deliver(message, it) for it in names))
-        except Exception:
-            metrics.TASK_FAILURES.inc()
-            text = f"the operator failed to notify of snapshot {snapshot.number}; see its log"
-            await self._warn(session.id, text)
-            raise
-        finally:
-            del self._tasks[snapshot.id]
+    def _begin(self, session: SessionId, news: _News, gather: _Gather, names: list[str]) -> None:
+        async def notify() -> None:
+            try:
+                message = await gather()
+                await asyncio.gather(*(self._deliver(news, message, it) for it in names))
+            except Exception:
+                metrics.TASK_FAILURES.inc()
+                await self._warn(session, f"the operator failed to notify of {news}; see its log")
+                raise
+            finally:
+                del self._tasks[news.id]
 
-    async def _deliver(self, message: Message, name: str) -> None:
+        self._tasks[news.id] = waiting.spawn(notify())
+
+    async def _deliver(self, news: _News, message: Message, name: str) -> None:
         entry = Notification(id=message.id, snapshot=message.snapshot, webhook=name)
+        if message.ignored:
+            entry.trigger, entry.ignored_since = message.trigger, message.ignored.since
         try:
-            await self._post(message.model_dump_json(exclude_none=True).encode(), name)
+            await self._post(message, name)
         except DeliveryError as error:
             entry.failure = str(error)
-            text = f"the webhook {name} was not told of snapshot {entry.snapshot}: {error}"
-            await self._warn(message.session, text)
+            await self._warn(message.session, f"the webhook {name} was not told of {news}: {error}")
         metrics.NOTIFICATIONS.labels(name, "failed" if entry.failure else "sent").inc()
         await self._record(message.session, entry)
 
-    async def _post(self, body: bytes, name: str) -> None:
-        if name not in self._context.settings.webhooks:
+    async def _post(self, message: Message, name: str) -> None:
+        if not (target := self._context.settings.webhooks.get(name)):
             raise DeliveryError("it is no longer among the chart's webhooks")
+        body = formats.body(message, target.format)
         for pause in (*_PAUSES, None):
             try:
                 async with self._turns[name]:
-                    await webhook.post(self._context.settings.webhooks[name], body)
+                    await webhook.post(target, body)
                 return
             except DeliveryError as error:
                 if error.is_final or pause is None:
@@ -126,10 +147,15 @@ class Notifier:
     async def _record(self, session: SessionId, entry: Notification) -> None:
         def add(current: Status) -> None:
             ids = {snapshots.id_of(session, it) for it in status.snapshots_in(current.artifacts)}
-            entries = {(it.id, it.webhook): it for it in (*(current.notifications or ()), entry)}
+            # Of an ignored trigger, only the newest episode is kept.
+            by_age = sorted(
+                (*(current.notifications or ()), entry),
+                key=lambda it: it.ignored_since.timestamp() if it.ignored_since else 0,
+            )
+            entries = {(it.trigger or it.id, it.webhook): it for it in by_age}.values()
             # A host that restarts can list fewer snapshots for a moment.
-            recent = max(it.snapshot for it in entries.values()) - MAX_LISTED_SNAPSHOTS
-            kept = (it for it in entries.values() if it.id in ids or it.snapshot > recent)
+            recent = max(it.snapshot for it in entries) - MAX_LISTED_SNAPSHOTS
+            kept = (it for it in entries if it.trigger or it.id in ids or it.snapshot > recent)
             current.notifications = sorted(kept, key=lambda it: (it.snapshot, it.webhook))
 
         for pause in _PAUSES:

@@ -25,6 +25,9 @@ class Snapshot:
     number: int
     files: list[Artifact]
 
+    def __str__(self) -> str:
+        return f"snapshot {self.number}"
+
 
 def listed(session: Session) -> Iterator[Snapshot]:
     """Those that a trigger has caused. Nobody needs to hear of the ring that a host hands over."""
@@ -34,7 +37,10 @@ def listed(session: Session) -> Iterator[Snapshot]:
 
 
 def id_of(session: SessionId, files: list[Artifact]) -> str:
-    key = f"{session.uid} {files[0].trigger} {files[0].firing or files[0].url}"
+    return hashed(f"{session.uid} {files[0].trigger} {files[0].firing or files[0].url}")
+
+
+def hashed(key: str) -> str:
     return hashlib.sha256(key.encode()).hexdigest()[:16]
 
 
