@@ -12,6 +12,7 @@ from fleettrace_common.control import server
 from fleettrace_common.control.client import ControlClient
 from fleettrace_common.stores import upkeep
 from fleettrace_operator import metrics
+from fleettrace_operator.alerts.journal import Journal
 from fleettrace_operator.alerts.receiver import AlertReceiver
 from fleettrace_operator.alerts.token import AlertToken
 from fleettrace_operator.credentials.bearer_token import BearerToken
@@ -86,15 +87,21 @@ class Replica:
         if name is None:
             yield
             return
-        token = AlertToken(self._kube, self._settings)
-        keeping = asyncio.create_task(supervise("keeping the token for alerts", token.keep))
-        app = AlertReceiver(self._kube, self._control, token.current).application()
+        settings, kube = self._settings, self._kube
+        token, journal = AlertToken(kube, settings), Journal(kube, f"{settings.name}-alerts")
+        tasks = [
+            asyncio.create_task(supervise("keeping the token for alerts", token.keep)),
+            asyncio.create_task(supervise("noting the last alerts", journal.keep_writing)),
+        ]
+        exporters = settings.alert_exporters
+        receiver = AlertReceiver(kube, self._control, exporters, token.current, journal)
         try:
-            async with server.running(app, name):
+            async with server.running(receiver.application(), name):
                 yield
         finally:
-            keeping.cancel()
-            await asyncio.gather(keeping, return_exceptions=True)
+            for task in tasks:
+                task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
 
     async def _wait_until_installed(self) -> None:
         while missing := await self._find_missing():

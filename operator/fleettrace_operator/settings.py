@@ -5,9 +5,17 @@ from typing import Any
 from pydantic import Field
 
 from fleettrace.api import scalars
+from fleettrace.api.base import Model
 from fleettrace.api.spec import Spec
 from fleettrace_common.plan import optional_presets
 from fleettrace_common.plan.job import Policy
+
+
+class Exporters(Model):
+    """The chart's alerts.exporters. The defaults serve a release whose values are older."""
+
+    jobs: tuple[str, ...] = ("kube-state-metrics", "node-exporter", "kubelet")
+    namespaces: tuple[str, ...] = ("monitoring", "kube-system")
 
 
 class Settings(Policy):
@@ -28,6 +36,7 @@ class Settings(Policy):
     """The revision that standing agents should have, or None if the chart has none."""
     alert_token_file: str | None = None
     """Where the token of the chart's alerts.secretName is. Without one, a token is made."""
+    alert_exporters: Exporters = Field(default_factory=Exporters)
     owners: list[dict[str, str]] = Field(default_factory=list)
     """The owner references of all that the operator makes, so that it goes with the release."""
 

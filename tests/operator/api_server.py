@@ -132,7 +132,7 @@ class ApiServer:
             body = stored | {"status": body["status"]}
         elif request.content_type == "application/merge-patch+json":
             body = copy.deepcopy(stored)
-            body["metadata"]["annotations"] |= metadata["annotations"]
+            body["metadata"].setdefault("annotations", {}).update(metadata["annotations"])
         return web.json_response(body if "dryRun" in request.query else self.put(plural, body))
 
     def _page(self, request, plural, namespace):

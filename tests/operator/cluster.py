@@ -1,5 +1,7 @@
 """A cluster for the operator's tests, in which the test plays the kubelets, hosts and relays."""
 
+import math
+
 from aiohttp import web
 
 from fleettrace.api import status
@@ -25,6 +27,8 @@ class Cluster:
         self.host_accepts = True
         """While it is false, the host refuses timeline entries and firings."""
         self.refusals = 0
+        self.firing_bodies, self.firings_left = [], math.inf
+        """After that many more, the host has stopped recording."""
         self.progress = Progress(phase="Recording", reason="Recording")
         self.host_nodes, self.entries, self.firings, self.routes = [], [], [], []
         self.span_routes, self.route_pods, self.leases, self.answers = [], [], [], []
@@ -130,7 +134,11 @@ class Cluster:
                 self.refusals += 1
                 raise web.HTTPServiceUnavailable
             elif request.path == control.HOST_TRIGGERS:
-                self.firings.append((await request.json())["name"])
+                if self.firings_left <= 0:
+                    raise web.HTTPConflict
+                self.firings_left -= 1
+                self.firing_bodies.append(await request.json())
+                self.firings.append(self.firing_bodies[-1]["name"])
             else:
                 batch = Batch.model_validate_json(await request.read())
                 self.entries += batch.entries

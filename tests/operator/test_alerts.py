@@ -14,7 +14,7 @@ from fleettrace.api.base import PLURAL
 from fleettrace.api.status import SeenAlert
 from fleettrace_operator.alerts import repeats
 from fleettrace_operator.alerts.payload import PostedAlert
-from fleettrace_operator.alerts.scope import Scope
+from fleettrace_operator.alerts.subject import Subject
 from tests.operator.conftest import running_operator
 from tests.support.alerts import TOKEN, alert, post
 from tests.support.clients import until
@@ -25,12 +25,11 @@ RING = {"mode": "Ring", "triggers": [TRIGGER], "dataSources": [{"name": "linux.s
 LATER = "2026-01-01T00:05:00Z"
 
 
-@pytest.fixture
-def cluster(cluster, tmp_path):
+@pytest.fixture(autouse=True)
+def alerts_enabled(cluster, tmp_path):
     (tmp_path / "token").write_text(f"{TOKEN}\n")
     cluster.settings.has_alerts = True
     cluster.settings.alert_token_file = str(tmp_path / "token")
-    return cluster
 
 
 @contextlib.asynccontextmanager
@@ -95,6 +94,16 @@ async def test_alertmanager_is_told_to_retry_until_the_host_has_the_alert(cluste
         assert await post(address, alert()) == (200, {"matched": 1})
 
 
+async def test_a_host_that_stops_amid_a_request_loses_no_alert_and_gets_none_twice(cluster):
+    async with receiver(cluster) as address:
+        await cluster.record(**RING)
+        cluster.firings_left, both = 1, (alert(job="a"), alert(job="b"))
+        assert (await post(address, *both))[0] == 503
+        cluster.firings_left = 9
+        assert await post(address, *both) == (200, {"repeated": 1, "matched": 1})
+    assert [it["alert"]["labels"]["job"] for it in cluster.firing_bodies] == ["a", "b"]
+
+
 async def test_a_pod_selector_decides_which_pods_an_alert_may_be_about(cluster):
     for name in ("checkout", "search"):
         pod = cluster.put_pod(name)
@@ -156,31 +165,6 @@ async def test_a_chart_without_alerts_fails_the_session_and_says_why(cluster):
     assert message == "spec.triggers[0]: the type Alert needs the chart's alerts.enabled=true"
 
 
-@pytest.mark.parametrize(
-    ("labels", "with_selector", "without"),
-    [
-        ({"namespace": "shop"}, True, True),
-        ({"namespace": "shop", "pod": "here"}, True, True),
-        ({"namespace": "shop", "pod": "pending"}, True, True),
-        ({"namespace": "shop", "pod": "unknown"}, False, True),
-        ({"namespace": "shop", "pod": "unknown", "node": "z"}, False, False),
-        ({"namespace": "shop", "pod": "elsewhere"}, False, False),
-        ({"namespace": "shop", "node": "z"}, False, False),
-        ({"namespace": "bank", "pod": "here", "node": "a"}, False, False),
-        ({"namespace": "bank", "exported_namespace": "shop"}, False, False),
-        ({"pod": "here", "node": "a"}, False, False),
-        ({"node": "a"}, True, True),
-        ({"instance": "a:9100"}, True, True),
-        ({"node": "z", "instance": "a"}, False, False),
-        ({}, False, False),
-    ],
-)
-def test_what_an_alert_is_about(labels, with_selector, without):
-    pods = {"here": "a", "elsewhere": "z", "pending": None}
-    found = [Scope("shop", {"a"}, pods, it).includes(labels) for it in (True, False)]
-    assert found == [with_selector, without]
-
-
 def test_a_forgotten_alert_is_still_a_repeat_and_crowds_out_no_other_trigger():
     def entry(number, trigger="slow"):
         start = datetime(2026, 1, 1, tzinfo=UTC) + timedelta(seconds=number)
@@ -198,7 +182,7 @@ def test_a_forgotten_alert_is_still_a_repeat_and_crowds_out_no_other_trigger():
 def test_a_huge_alert_is_cut_to_printable_text_and_keeps_its_subject():
     labels = {f"a{it:03}{'k' * 999}": "\x1b[2J" + "v" * 999 for it in range(100)}
     sent = alert(annotations={"description": "two\nlines " * 999}, pod="checkout", **labels)
-    firing = PostedAlert.model_validate(sent).firing("slow")
+    firing = PostedAlert.model_validate(sent).firing("slow", Subject("shop", "checkout"))
     assert firing.cause.startswith("alert Slow about shop/checkout: two lines two")
     assert (firing.alert.labels["pod"], firing.alert.omitted_labels) == ("checkout", 78)
     assert all(it.isprintable() for it in firing.alert.labels.values())

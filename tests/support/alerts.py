@@ -12,6 +12,27 @@ TOKEN = "the-alert-token"
 START = "2026-01-01T00:00:00.123456789Z"
 
 
+def target(job, service, namespace="monitoring", **labels):
+    """The labels that the Prometheus operator gives a target."""
+    return {"job": job, "service": service, "namespace": namespace, "endpoint": "http"} | labels
+
+
+# The exporters of a release of kube-prometheus-stack that is named kps.
+STATE_METRICS = target(
+    "kube-state-metrics",
+    "kps-kube-state-metrics",
+    pod="kps-kube-state-metrics-7d9c6b5f4-x2x4z",
+    container="kube-state-metrics",
+)
+NODE_EXPORTER = target(
+    "node-exporter",
+    "kps-prometheus-node-exporter",
+    pod="kps-prometheus-node-exporter-x2x4z",
+    container="node-exporter",
+)
+KUBELET = target("kubelet", "kps-kube-prometheus-stack-kubelet", "kube-system")
+
+
 def alert(start=START, status="firing", annotations=None, **labels):
     """An alert named Slow about the namespace shop. A label that is None is left out."""
     labels = {"alertname": "Slow", "namespace": "shop"} | labels

@@ -23,14 +23,18 @@ def alertmanager_config(token_file, url=None):
     return config
 
 
-def prometheus_config(targets, alertmanagers, rule_files, interval):
-    """`targets` are pairs of an address and its labels."""
-    scraped = [{"targets": [address], "labels": labels} for address, labels in targets]
+def prometheus_config(targets, alertmanagers, rule_files, interval, honored=()):
+    """`targets` are pairs of an address and its labels. So are `honored`, for honor_labels."""
+
+    def job(name, pairs):
+        scraped = [{"targets": [address], "labels": labels} for address, labels in pairs]
+        return {"job_name": name, "static_configs": scraped}
+
     return {
         "global": {"scrape_interval": interval, "evaluation_interval": interval},
         "rule_files": list(map(str, rule_files)),
         "alerting": {"alertmanagers": [{"static_configs": [{"targets": alertmanagers}]}]},
-        "scrape_configs": [{"job_name": "all", "static_configs": scraped}],
+        "scrape_configs": [job("all", targets), job("honored", honored) | {"honor_labels": True}],
     }
 
 
@@ -61,9 +65,9 @@ class Server:
         return json.loads(await self.get("/api/v1/query", query=expression))["data"]["result"]
 
 
-def prometheus(daemons, directory, targets, alertmanagers=(), rule_files=()):
+def prometheus(daemons, directory, targets, alertmanagers=(), rule_files=(), honored=()):
     addresses = [it.address for it in alertmanagers]
-    config = prometheus_config(targets, addresses, [RULES, *rule_files], "500ms")
+    config = prometheus_config(targets, addresses, [RULES, *rule_files], "500ms", honored)
     return Server(daemons, directory, "prometheus", config, "--storage.tsdb.path=data")
 
 

@@ -5,9 +5,9 @@ Alertmanager sends the alert again, and the host recognises the firing by its id
 """
 
 import asyncio
-import enum
 import logging
 import re
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 from fleettrace.api.base import SpecError
@@ -15,13 +15,15 @@ from fleettrace.api.scalars import SUBDOMAIN
 from fleettrace.api.spec import Spec
 from fleettrace.api.status import Phase, SeenAlert, Status
 from fleettrace_common.control.client import ControlClient, ControlError
-from fleettrace_common.control.firings import Firing
-from fleettrace_operator.alerts import repeats
+from fleettrace_operator.alerts import hosts, repeats, subject
+from fleettrace_operator.alerts.outcome import Outcome, Step
 from fleettrace_operator.alerts.payload import PostedAlert
-from fleettrace_operator.alerts.scope import Scope, may_concern
+from fleettrace_operator.alerts.scope import Scope
+from fleettrace_operator.alerts.subject import Subject
 from fleettrace_operator.kube import sessions
 from fleettrace_operator.kube.client import ApiError, Json, Kube, Query
-from fleettrace_operator.kube.resources import PODS, SESSIONS
+from fleettrace_operator.kube.resources import NODES, PODS, SESSIONS
+from fleettrace_operator.settings import Exporters
 from fleettrace_operator.state import pods
 from fleettrace_operator.state.host import HostPod
 from fleettrace_operator.state.session import Session
@@ -32,32 +34,43 @@ _SESSIONS_AT_ONCE = 8
 _LONGEST_NAME = 63
 
 
-class Result(enum.IntEnum):
-    """What became of an alert. If it concerns several sessions, the highest value counts."""
-
-    UNMATCHED = enum.auto()
-    REPEATED = enum.auto()
-    MATCHED = enum.auto()
-    POSTPONED = enum.auto()
-    """A session that it may concern cannot take it just now."""
-
-
 class Dispatcher:
     """Dispatches the firing alerts of one request."""
 
-    def __init__(self, kube: Kube, control: ControlClient, alerts: Sequence[PostedAlert]) -> None:
+    def __init__(
+        self,
+        kube: Kube,
+        control: ControlClient,
+        exporters: Exporters,
+        alerts: Sequence[PostedAlert],
+    ) -> None:
         self._kube = kube
         self._control = control
         self._alerts = alerts
-        self._results = {it.fingerprint: Result.UNMATCHED for it in alerts}
+        self._outcomes = {it.fingerprint: _at_first(it, exporters) for it in alerts}
         self._turns = asyncio.Semaphore(_SESSIONS_AT_ONCE)
 
-    async def run(self) -> list[Result]:
-        """Returns each alert's result. Raises ApiError if the sessions cannot be listed."""
-        query = Query(SESSIONS, _only({it.labels.get("namespace", "") for it in self._alerts}))
-        listening = [it async for it in self._kube.items(query) if _listens(it)]
-        await asyncio.gather(*map(self._offer, listening))
-        return [self._results[it.fingerprint] for it in self._alerts]
+    async def run(self) -> list[Outcome]:
+        """Returns each alert's outcome. Raises ApiError if sessions or nodes cannot be listed."""
+        subjects = [it.subject for it in self._outcomes.values() if it.step is Step.NO_SESSION]
+        if subjects:
+            query = Query(SESSIONS, _only({"" if it.address else it.namespace for it in subjects}))
+            listening = [it async for it in self._kube.items(query) if _listens(it)]
+            if listening and any(it.address for it in subjects):
+                await self._find_nodes()
+            await asyncio.gather(*map(self._offer, listening))
+        return [self._outcomes[it.fingerprint] for it in self._alerts]
+
+    async def _find_nodes(self) -> None:
+        """An address that several nodes have, as behind a NAT, stands for none of them."""
+        nodes = defaultdict[str, set[str]](set)
+        async for node in self._kube.items(Query(NODES)):
+            name, listed = node["metadata"]["name"], node.get("status", {}).get("addresses") or ()
+            for address in (name, *(it["address"] for it in listed)):
+                nodes[subject.normal_address(address)].add(name)
+        for key, it in self._outcomes.items():
+            if len(found := nodes[it.subject.address]) == 1:
+                self._outcomes[key] = it._replace(subject=Subject(node=min(found)))
 
     async def _offer(self, body: Json) -> None:
         try:
@@ -67,7 +80,7 @@ class Dispatcher:
         fresh = []
         for trigger, alert in self._matches(session, spec):
             if repeats.is_repeat(_as_seen(trigger, alert), session.status.seen_alerts or ()):
-                self._note(alert, Result.REPEATED)
+                self._note(alert, Step.REPEATED, session)
             else:
                 fresh.append((trigger, alert))
         if not fresh:
@@ -76,32 +89,44 @@ class Dispatcher:
             async with self._turns:
                 await self._fire_all(session, spec, fresh)
         except (ApiError, ControlError) as error:
-            name = f"{session.id.namespace}/{session.id.name}"
-            log.warning("%s cannot take an alert yet: %s", name, error, extra={"session": name})
-            for _, alert in fresh:
-                self._note(alert, Result.POSTPONED)
+            self._postpone([it for _, it in fresh], session, error)
 
     def _matches(self, session: Session, spec: Spec) -> Iterator[tuple[str, PostedAlert]]:
-        for alert in (it for it in self._alerts if may_concern(session.id.namespace, it.labels)):
-            for trigger in spec.triggers:
-                if trigger.alert and trigger.alert.matches(alert.labels):
-                    yield trigger.name, alert
+        for alert in self._alerts:
+            if self._subject(alert).may_concern(session.id.namespace):
+                self._note(alert, Step.NO_TRIGGER, session)
+                for trigger in spec.triggers:
+                    if trigger.alert and trigger.alert.matches(alert.labels):
+                        yield trigger.name, alert
 
     async def _fire_all(
         self, session: Session, spec: Spec, matches: list[tuple[str, PostedAlert]]
     ) -> None:
-        hosts = await self._hosts(session)
-        scope = await self._scope(session, spec, hosts, [it for _, it in matches])
-        addresses = [at for it in hosts if not it.deleting and (at := it.reachable_at)]
-        seen, fired = session.status.seen_alerts or [], []
-        for trigger, alert in (it for it in matches if scope.includes(it[1].labels)):
-            if repeats.is_repeat(entry := _as_seen(trigger, alert), seen):
-                self._note(alert, Result.REPEATED)
-                continue
-            await self._fire(session, addresses, alert.firing(trigger))
-            self._note(alert, Result.MATCHED)
-            seen = repeats.added(entry, seen)
-            fired.append(entry)
+        if session.status.phase is not Phase.RECORDING:
+            raise ControlError("it is still starting")
+        query = Query(PODS, self._kube.namespace, f"{pods.SESSION_LABEL}={session.id.uid}")
+        host_pods = [HostPod.read(it) async for it in self._kube.items(query)]
+        scope = await self._scope(session, spec, [self._subject(it) for _, it in matches])
+        seen, fired, waiting = session.status.seen_alerts or [], [], []
+        caller = hosts.Caller(self._control, session.id.uid)
+        for trigger, alert in matches:
+            about, entry = scope.completed(self._subject(alert)), _as_seen(trigger, alert)
+            try:
+                if not scope.includes(about):
+                    step = Step.NOT_SELECTED
+                elif repeats.is_repeat(entry, seen):
+                    step = Step.REPEATED
+                elif addresses := hosts.addresses(session.status, host_pods, about.node):
+                    await caller.fire(addresses, alert.firing(trigger, about))
+                    step, seen = Step.MATCHED, repeats.added(entry, seen)
+                    fired.append(entry)
+                else:
+                    step = Step.NOT_RECORDED
+                self._note(alert, step, session, trigger)
+            except ControlError as error:
+                waiting.append((alert, error))
+        if waiting:
+            self._postpone([it for it, _ in waiting], session, waiting[0][1])
 
         def remember(status: Status) -> None:
             for it in fired:
@@ -110,46 +135,43 @@ class Dispatcher:
         if fired:
             await sessions.change_status(self._kube, session.id, remember)
 
-    async def _hosts(self, session: Session) -> list[HostPod]:
-        if session.status.phase is not Phase.RECORDING:
-            raise ControlError("it is still starting")
-        query = Query(PODS, self._kube.namespace, f"{pods.SESSION_LABEL}={session.id.uid}")
-        if not (hosts := [HostPod.read(it) async for it in self._kube.items(query)]):
-            raise ControlError("it has no host")
-        return sorted(hosts, key=lambda it: it.job.host_number or 0)
-
-    async def _scope(
-        self, session: Session, spec: Spec, hosts: list[HostPod], alerts: list[PostedAlert]
-    ) -> Scope:
-        namespace, selector = session.id.namespace, spec.target.pod_selector
-        found = {}
-        if names := {name for it in alerts if (name := it.labels.get("pod"))}:
+    async def _scope(self, session: Session, spec: Spec, subjects: list[Subject]) -> Scope:
+        selector = spec.target.pod_selector
+        scope = Scope(subjects, has_pod_selector=selector is not None)
+        # The pods of a workload can have any name.
+        if names := {it.pod for it in subjects if it.pod or (it.workload and selector)}:
             fields = f"metadata.name={only}" if (only := _only(names)) else ""
-            async for pod in self._kube.items(Query(PODS, namespace, str(selector or ""), fields)):
-                if (name := pod["metadata"]["name"]) in names:
-                    found[name] = pod["spec"].get("nodeName")
-        nodes = {node for it in hosts for node in it.job.nodes}
-        return Scope(namespace, nodes, found, has_pod_selector=selector is not None)
+            query = Query(PODS, session.id.namespace, str(selector or ""), fields)
+            async for pod in self._kube.items(query):
+                scope.add(pod)
+        return scope
 
-    async def _fire(self, session: Session, addresses: list[str], firing: Firing) -> None:
-        """Of several hosts, the first that answers is told, and it tells the others."""
-        failure = ControlError("no host of it is running")
-        while addresses:
-            try:
-                return await self._control.fire(addresses[0], session.id.uid, firing)
-            except ControlError as error:
-                failure = error
-                del addresses[0]
-        raise failure
+    def _subject(self, alert: PostedAlert) -> Subject:
+        return self._outcomes[alert.fingerprint].subject
 
-    def _note(self, alert: PostedAlert, result: Result) -> None:
-        self._results[alert.fingerprint] = max(self._results[alert.fingerprint], result)
+    def _postpone(self, alerts: list[PostedAlert], session: Session, error: Exception) -> None:
+        name = f"{session.id.namespace}/{session.id.name}"
+        log.warning("%s cannot take an alert yet: %s", name, error, extra={"session": name})
+        for alert in alerts:
+            self._note(alert, Step.POSTPONED, session)
+
+    def _note(self, alert: PostedAlert, step: Step, session: Session, trigger: str = "") -> None:
+        if step > (before := self._outcomes[alert.fingerprint]).step:
+            name = f"{session.id.namespace}/{session.id.name}"
+            self._outcomes[alert.fingerprint] = Outcome(alert, before.subject, step, name, trigger)
+
+
+def _at_first(alert: PostedAlert, exporters: Exporters) -> Outcome:
+    if alert.is_signal:
+        return Outcome(alert, Subject(), Step.IS_SIGNAL)
+    about = subject.of(alert.labels, exporters)
+    return Outcome(alert, about, Step.NO_SESSION if str(about) else Step.NO_SUBJECT)
 
 
 def _listens(session: Json) -> bool:
     spec = session.get("spec", {})
     return (
-        session.get("status", {}).get("phase") in (Phase.STARTING, Phase.RECORDING)
+        session.get("status", {}).get("phase") in hosts.LISTENING
         and not spec.get("stop")
         and any(it.get("type") == "Alert" for it in spec.get("triggers") or ())
     )

@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import json
+from dataclasses import replace
 from typing import Literal
 
 from pydantic import AwareDatetime, Field
@@ -10,11 +11,17 @@ from pydantic import AwareDatetime, Field
 from fleettrace.api.base import Model
 from fleettrace.api.status import Alert, one_line
 from fleettrace_common.control.firings import Firing
+from fleettrace_operator.alerts.subject import Subject
 
 _MOST_LABELS = 24
 _LONGEST_LABEL = 128
-_SUBJECTS = ("namespace", "pod", "container", "node", "instance")
+_SUBJECTS = {
+    f"{prefix}{it}"
+    for prefix in ("", "exported_")
+    for it in ("namespace", "pod", "container", "node", "instance")
+}
 """The labels that say what an alert is about. They are the last to be left out."""
+_SIGNALS = ("Watchdog", "InfoInhibitor")
 _SUMMARIES = ("summary", "description", "message")
 
 
@@ -29,29 +36,37 @@ class PostedAlert(Model):
         """As in Prometheus, an alert is identified by its labels."""
         return hashlib.sha256(json.dumps(self.labels, sort_keys=True).encode()).hexdigest()[:16]
 
-    def firing(self, trigger: str) -> Firing:
-        alert, labels = self._bounded(), self.labels
-        pod = "/".join(filter(None, map(labels.get, ("namespace", "pod"))))
-        subject = pod or labels.get("node") or labels.get("instance")
+    @property
+    def name(self) -> str:
+        return short(self.labels.get("alertname") or "(unnamed)")
+
+    @property
+    def is_signal(self) -> bool:
+        """Whether it is one of those that only test or steer Alertmanager, and mean no trouble."""
+        return self.name in _SIGNALS
+
+    def firing(self, trigger: str, subject: Subject) -> Firing:
+        alert = self._bounded()
         cause = f"alert {alert.name} about {subject}"
+        lasting = replace(subject, pod="")
         return Firing(
             name=trigger,
             id=f"{self.fingerprint} {self.starts_at.timestamp()}",
             cause=one_line(f"{cause}: {alert.summary}" if alert.summary else cause),
             alert=alert,
+            pod=one_line(f"{subject.namespace}/{subject.pod}") if subject.pod else None,
+            node=subject.node or None,
+            subject=one_line(f"{alert.name} {lasting}"),
         )
 
     def _bounded(self) -> Alert:
-        def cut(text: str) -> str:
-            return one_line(text)[:_LONGEST_LABEL]
-
         keys = sorted(self.labels.keys() - {"alertname"}, key=lambda it: (it not in _SUBJECTS, it))
         summary = next(filter(None, map((self.annotations or {}).get, _SUMMARIES)), "")
         return Alert(
-            name=cut(self.labels.get("alertname") or "(unnamed)"),
+            name=self.name,
             start_time=self.starts_at,
             summary=one_line(" ".join(summary.split())) or None,
-            labels={cut(key): cut(self.labels[key]) for key in keys[:_MOST_LABELS]},
+            labels={short(key): short(self.labels[key]) for key in keys[:_MOST_LABELS]},
             omitted_labels=len(keys[_MOST_LABELS:]) or None,
         )
 
@@ -62,3 +77,7 @@ class Payload(Model):
     alerts: list[PostedAlert]
     truncated_alerts: int = Field(0, ge=0, lt=1 << 32)
     """How many alerts Alertmanager left out, because of the receiver's max_alerts."""
+
+
+def short(label: str) -> str:
+    return one_line(label)[:_LONGEST_LABEL]

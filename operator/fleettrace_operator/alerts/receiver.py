@@ -15,8 +15,10 @@ from pydantic import ValidationError
 from fleettrace_common.control.client import ControlClient
 from fleettrace_operator import metrics
 from fleettrace_operator.alerts.dispatcher import Dispatcher
+from fleettrace_operator.alerts.journal import Journal
 from fleettrace_operator.alerts.payload import Payload
 from fleettrace_operator.kube.client import ApiError, Kube
+from fleettrace_operator.settings import Exporters
 
 log = logging.getLogger(__name__)
 
@@ -29,10 +31,19 @@ _TIMEOUT = 30.0
 
 
 class AlertReceiver:
-    def __init__(self, kube: Kube, control: ControlClient, token: Callable[[], bytes]) -> None:
+    def __init__(
+        self,
+        kube: Kube,
+        control: ControlClient,
+        exporters: Exporters,
+        token: Callable[[], bytes],
+        journal: Journal,
+    ) -> None:
         self._kube = kube
         self._control = control
+        self._exporters = exporters
         self._token = token
+        self._journal = journal
         self._running = 0
 
     def application(self) -> web.Application:
@@ -45,12 +56,16 @@ class AlertReceiver:
             self._authorize(request)
             counts = await self._take_in_turn(request)
         except web.HTTPException as refusal:
-            metrics.ALERT_REQUESTS.labels(refusal.status).inc()
+            self._count(refusal.status)
             if refusal.status != web.HTTPUnauthorized.status_code:  # Anybody could fill the log.
                 log.warning("answering Alertmanager with %d: %s", refusal.status, refusal.text)
             raise
-        metrics.ALERT_REQUESTS.labels(200).inc()
+        self._count(200)
         return web.json_response(counts)
+
+    def _count(self, code: int) -> None:
+        metrics.ALERT_REQUESTS.labels(code).inc()
+        self._journal.note_answer(code)
 
     def _authorize(self, request: web.Request) -> None:
         if not (token := self._token()):
@@ -69,7 +84,9 @@ class AlertReceiver:
             async with asyncio.timeout(_TIMEOUT):
                 return await self._take(_parsed(await request.read()))
         except ApiError as error:
-            raise web.HTTPServiceUnavailable(text=f"cannot list the sessions: {error}") from None
+            raise web.HTTPServiceUnavailable(
+                text=f"cannot list sessions or nodes: {error}"
+            ) from None
         except TimeoutError:
             raise web.HTTPServiceUnavailable(text=f"it took more than {_TIMEOUT:g}s") from None
         finally:
@@ -83,8 +100,10 @@ class AlertReceiver:
         if dropped:
             log.warning("%d alerts were dropped, because their group is too large", dropped)
         if firing:
-            results = await Dispatcher(self._kube, self._control, firing[:_MOST_ALERTS]).run()
-            counts.update(it.name.lower() for it in results)
+            taken = firing[:_MOST_ALERTS]
+            outcomes = await Dispatcher(self._kube, self._control, self._exporters, taken).run()
+            counts.update(it.step.result for it in outcomes)
+            self._journal.note_outcomes(outcomes)
         for result, count in counts.items():
             metrics.ALERTS.labels(result).inc(count)
         if counts["postponed"]:

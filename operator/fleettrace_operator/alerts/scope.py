@@ -1,41 +1,42 @@
-"""Whether an alert is about a session's namespace, pods or nodes. There is no I/O.
+"""Whether a session's podSelector covers the pod or the workload of an alert. There is no I/O."""
 
-An alert with the label `namespace` belongs to that namespace, and never reaches a session of
-another, even one that records the same node. Only an alert about a node alone is shared.
-"""
+from collections.abc import Iterable
+from dataclasses import replace
 
-import re
-from collections.abc import Mapping, Set
-from dataclasses import dataclass
+from fleettrace_analysis.workloads import guess
+from fleettrace_operator.alerts.subject import Subject
+from fleettrace_operator.state import workloads
+from fleettrace_operator.state.pods import Body
 
 
-@dataclass(frozen=True)
 class Scope:
-    namespace: str
-    nodes: Set[str]
-    pods: Mapping[str, str | None]
-    """The node of each pod that the podSelector matches or, without one, of the namespace's."""
-    has_pod_selector: bool
+    """What a session's pods say about some alerts of its namespace."""
 
-    def includes(self, labels: Mapping[str, str]) -> bool:
-        if not may_concern(self.namespace, labels):
-            return False
-        if not labels.get("namespace"):
-            return _node_of(labels) in self.nodes
-        pod = labels.get("pod", "")
-        if pod and self.has_pod_selector and pod not in self.pods:
-            return False
-        node = self.pods.get(pod) or labels.get("node")
-        return not node or node in self.nodes
+    def __init__(self, subjects: Iterable[Subject], *, has_pod_selector: bool) -> None:
+        self._has_pod_selector = has_pod_selector
+        self._wanted = {it.pod for it in subjects}
+        self._pods: dict[str, tuple[str, str]] = {}
+        """The workload and the node of each pod that an alert names."""
+        self._workloads: set[str] = set()
 
+    def add(self, pod: Body) -> None:
+        """Take a pod that the podSelector matches or, without one, any pod of the namespace."""
+        metadata, workload = pod["metadata"], workloads.of(pod)
+        self._workloads |= {workload, *(it["name"] for it in metadata.get("ownerReferences", ()))}
+        if metadata["name"] in self._wanted:
+            self._pods[metadata["name"]] = workload, pod["spec"].get("nodeName") or ""
 
-def may_concern(namespace: str, labels: Mapping[str, str]) -> bool:
-    """Whether any session of this namespace could include the alert."""
-    if own := labels.get("namespace"):
-        return own == namespace
-    # A pod without a namespace may be anybody's.
-    return bool(_node_of(labels)) and not labels.get("pod")
+    def includes(self, subject: Subject) -> bool:
+        if not self._has_pod_selector:
+            return True
+        if subject.pod:
+            return subject.pod in self._pods
+        return not subject.workload or subject.workload in self._workloads
 
-
-def _node_of(labels: Mapping[str, str]) -> str:
-    return labels.get("node") or re.sub(r":\d+$", "", labels.get("instance", ""))
+    def completed(self, subject: Subject) -> Subject:
+        """With the workload and the node of its pod, which may be gone."""
+        if not subject.pod:
+            return subject
+        guessed = subject.workload or guess(subject.pod, subject.node)
+        workload, node = self._pods.get(subject.pod, (guessed, ""))
+        return replace(subject, workload=workload, node=node or subject.node)
