@@ -16,20 +16,22 @@ from e2e.cluster.layout import NODES, ROOT
 from e2e.extras import MONITORING
 from e2e.sessions import download, get, kubectl, operators, run_app, standing_agents
 from tests.support import monitoring
+from tests.support.alerts import STATE_METRICS
 
 pytestmark = [pytest.mark.alone, pytest.mark.timeout(900)]
 
 IMAGE = "localhost/monitoring:1"
 # While /tmp/busy exists, it serves requests of 50 ms of CPU time, which its limit makes slow.
 CHECKOUT = """
-import http.server, os, threading, time
+import http.server, os, sys, threading, time
 seconds = 0
 class Metrics(http.server.BaseHTTPRequestHandler):
     def do_GET(self):
         self.send_response(200)
         self.send_header("Content-Type", "text/plain; version=0.0.4")
         self.end_headers()
-        self.wfile.write(f"checkout_seconds {seconds}\\n".encode())
+        labels = f'namespace="{sys.argv[1]}",pod="checkout"'
+        self.wfile.write(f"checkout_seconds{{{labels}}} {seconds}\\n".encode())
     def log_message(self, *_):
         pass
 threading.Thread(target=http.server.HTTPServer(("", 8000), Metrics).serve_forever).start()
@@ -70,8 +72,8 @@ def configuration(app):
     """The files of Prometheus and Alertmanager. `app` is the pod to scrape beside fleettrace's."""
     own = [*operators(), *standing_agents().values()]
     targets = [(f"{it['status']['podIP']}:8081", {}) for it in own]
-    labels = {"namespace": app["metadata"]["namespace"], "pod": app["metadata"]["name"]}
-    targets.append((f"{app['status']['podIP']}:8000", labels))
+    # The app plays an exporter, so its own namespace and pod become exported_ labels.
+    targets.append((f"{app['status']['podIP']}:8000", STATE_METRICS))
     rules = ["/config/fleettrace", "/config/checkout"]
     alertmanager = monitoring.alertmanager_config("/token/token")
     alertmanager["route"]["routes"][0] |= {"group_interval": "2s", "repeat_interval": "4s"}
@@ -193,7 +195,7 @@ def test_an_alert_lands_a_snapshot_and_names_its_cause_before_and_after_a_drain(
     if not is_local:
         pytest.skip("only the local cluster can be given the image of Prometheus")
     options = {"labels": {"app": "checkout"}, "resources": {"limits": {"cpu": "100m"}}}
-    run_app(namespace, "checkout", nodes[1], "-c", CHECKOUT, **options)
+    run_app(namespace, "checkout", nodes[1], "-c", CHECKOUT, namespace, **options)
     spec = yaml.safe_load((ROOT / "examples/alert.yaml").read_text())["spec"]
     spec["triggers"][0]["cooldown"] = "0s"  # A cooldown would hide a repeat that fires.
     with monitored(get("pod", "-n", namespace, "checkout"), nodes[0]):
@@ -203,6 +205,12 @@ def test_an_alert_lands_a_snapshot_and_names_its_cause_before_and_after_a_drain(
         wait_for("Prometheus to scrape every pod", lambda: query("up") == [1] * pods)
         first = incident(session, 1)
         assert_names_the_cause(first, session, tmp_path)
+        assert first["alert"]["labels"]["exported_namespace"] == namespace
+        checks = json.loads(kubectl("fleettrace", "doctor", "-n", namespace, "-o", "json"))[
+            "checks"
+        ]
+        (matched,) = (it["found"] for it in checks if it["check"] == "last matched alert")
+        assert matched.endswith(f"reached the trigger slow of {namespace}/{session.name}")
 
         def has_new_host():
             status = session.status

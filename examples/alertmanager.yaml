@@ -1,5 +1,6 @@
 # Alertmanager's configuration for a release named fleettrace in the namespace fleettrace. Add the
 # first route and the receiver to your own. Mount the token at the path of credentials_file.
+# With the Prometheus operator, you can apply alertmanager-config.yaml instead.
 route:
   receiver: oncall
   routes:

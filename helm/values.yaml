@@ -102,6 +102,10 @@ common:
 startupProbe: {periodSeconds: 2, timeoutSeconds: 10, failureThreshold: 300}
 livenessProbe: {periodSeconds: 30, timeoutSeconds: 10}
 
+# The name of kube-prometheus-stack's Helm release. Its Prometheus takes up the PodMonitor and the
+# PrometheusRule only if they have that as the label `release`. `kubectl fleettrace install` sets it.
+prometheusRelease: ""
+
 # Creates a PodMonitor, for the Prometheus operator.
 podMonitor:
   enabled: false
@@ -123,6 +127,12 @@ grafanaDashboard:
 alerts:
   enabled: false
   secretName: ""  # A Secret with the key `token`, which Alertmanager must send. By default, one is made.
+  # The exporters that describe other namespaces and nodes. Their alerts go to the sessions of their
+  # exported_namespace, or to those that record their node. An alert must have one of these jobs and
+  # one of these namespaces. A tenant can choose a job's name, so list no tenant's namespace.
+  exporters:
+    jobs: [kube-state-metrics, node-exporter, kubelet]
+    namespaces: [monitoring, kube-system]  # Where they run. The kubelets' Service is in kube-system.
 
 # The webhooks that a session may notify of its snapshots, by name. It picks them with spec.notify.
 webhooks: {}
@@ -130,6 +140,7 @@ webhooks: {}
 #    url: https://hooks.example.com/fleettrace
 #    secretName: oncall-hook  # Instead, a Secret with the key `url`. It may also have a bearer `token`.
 #    caBundle: ""  # PEM, for a server with a private CA.
+#    format: json  # Slack takes this too. With teams, it gets an Adaptive Card.
 
 networkPolicy:
   enabled: true

@@ -15,3 +15,13 @@
 {{- end }}
 {{- toJson $webhooks }}
 {{- end }}
+
+{{/* The labels of an object for the Prometheus operator. It takes the root, and the user's labels. */}}
+{{- define "fleettrace.prometheusLabels" -}}
+{{- $root := first . }}
+{{- $labels := merge (include "fleettrace.labels" $root | fromYaml) (last . | default dict) }}
+{{- with $root.Values.prometheusRelease }}
+{{- $_ := merge $labels (dict "release" .) }}
+{{- end }}
+{{- toYaml $labels }}
+{{- end }}

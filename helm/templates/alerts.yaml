@@ -16,6 +16,15 @@ spec:
     app.kubernetes.io/component: operator
   ports:
     - {name: http-alerts, port: 8083, targetPort: alerts, appProtocol: http}
+---
+# The operator notes in its annotations what became of the last alerts, for `kubectl fleettrace doctor`.
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: {{ $name }}-alerts
+  namespace: {{ .Release.Namespace }}
+  labels:
+    {{- include "fleettrace.labels" . | nindent 4 }}
 {{- if not .Values.alerts.secretName }}
 ---
 # The operator makes the Secret with the token, so that the chart renders the same each time.

@@ -19,6 +19,9 @@
 {{- end }}
 {{- if include "fleettrace.hasAlerts" . }}
 {{- $_ := set $settings "hasAlerts" true }}
+{{- with .Values.alerts.exporters }}
+{{- $_ := set $settings "alertExporters" . }}
+{{- end }}
 {{- if .Values.alerts.secretName }}
 {{- $_ := set $settings "alertTokenFile" "/etc/fleettrace-alerts/token" }}
 {{- end }}

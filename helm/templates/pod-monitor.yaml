@@ -5,7 +5,7 @@ metadata:
   name: {{ include "fleettrace.name" . }}
   namespace: {{ .Release.Namespace }}
   labels:
-    {{- merge (include "fleettrace.labels" . | fromYaml) .Values.podMonitor.labels | toYaml | nindent 4 }}
+    {{- include "fleettrace.prometheusLabels" (list . .Values.podMonitor.labels) | nindent 4 }}
 spec:
   selector:
     matchLabels:

@@ -5,7 +5,7 @@ metadata:
   name: {{ include "fleettrace.name" . }}
   namespace: {{ .Release.Namespace }}
   labels:
-    {{- merge (include "fleettrace.labels" . | fromYaml) (.Values.prometheusRule.labels | default dict) | toYaml | nindent 4 }}
+    {{- include "fleettrace.prometheusLabels" (list . .Values.prometheusRule.labels) | nindent 4 }}
 spec:
   {{- .Files.Get "files/rules.yaml" | fromYaml | toYaml | nindent 2 }}
 {{- end }}

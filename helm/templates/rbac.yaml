@@ -88,6 +88,12 @@ rules:
     resources: [configmaps]
     resourceNames: [{{ $name }}-operator]
     verbs: [get]
+  {{- if include "fleettrace.hasAlerts" . }}
+  - apiGroups: [""]
+    resources: [configmaps]
+    resourceNames: [{{ $name }}-alerts]
+    verbs: [patch]
+  {{- end }}
   - apiGroups: [""]
     resources: [secrets]
     verbs: [create]

@@ -23,6 +23,25 @@ pytestmark = [pytest.mark.outside, pytest.mark.timeout(3600)]
 BIN = Path(sys.executable).parent
 LABEL = "pod-security.kubernetes.io/enforce"
 CRD = "crd/tracesessions.fleettrace.dev"
+PROMETHEUSES = "prometheuses.monitoring.coreos.com"
+ANY_FIELDS = {"openAPIV3Schema": {"type": "object", "x-kubernetes-preserve-unknown-fields": True}}
+PROMETHEUS_CRD = {
+    "apiVersion": "apiextensions.k8s.io/v1",
+    "kind": "CustomResourceDefinition",
+    "metadata": {"name": PROMETHEUSES},
+    "spec": {
+        "group": "monitoring.coreos.com",
+        "scope": "Namespaced",
+        "names": {"kind": "Prometheus", "plural": "prometheuses"},
+        "versions": [{"name": "v1", "served": True, "storage": True, "schema": ANY_FIELDS}],
+    },
+}
+PROMETHEUS = {
+    "apiVersion": "monitoring.coreos.com/v1",
+    "kind": "Prometheus",
+    "metadata": {"name": "kps"},
+    "spec": {"podMonitorSelector": {"matchLabels": {"release": "kps"}}},
+}
 
 
 @pytest.fixture(scope="module")
@@ -103,7 +122,7 @@ class User:
 def user(request, kubeconfig, tmp_path):
     yield (made := User(kubeconfig, tmp_path, request.param))
     made.helm("uninstall", "fleettrace", "--no-hooks", "--ignore-not-found")
-    made.kubectl("delete", CRD, "--ignore-not-found")
+    made.kubectl("delete", CRD, f"crd/{PROMETHEUSES}", "--ignore-not-found")
 
 
 def changed_chart(directory, file, old, new):
@@ -116,12 +135,16 @@ def changed_chart(directory, file, old, new):
 
 def test_one_command_makes_the_namespace_the_crd_and_the_release_and_runs_doctor(user):
     flags = "-n", user.namespace, "--image=localhost:5000/ft:1.10", "--set=limits.maxHosts=3"
+    user.kubectl("create", "-f", "-", input=json.dumps(PROMETHEUS_CRD))
+    user.kubectl("wait", "--for=condition=Established", f"crd/{PROMETHEUSES}")
+    user.kubectl("create", "-n", "default", "-f", "-", input=json.dumps(PROMETHEUS))
     done = user.install(*flags, "-f", "-", input="common: {podLabels: {team: sre}}")
     assert user.get(f"namespace/{user.namespace}")["metadata"]["labels"][LABEL] == "privileged"
     pod = user.get("deployment/fleettrace-operator")["spec"]["template"]
     assert pod["spec"]["containers"][0]["image"] == "localhost:5000/ft:1.10"
     assert pod["metadata"]["labels"]["team"] == "sre"
-    assert user.values()["limits"] == {"maxHosts": 3}
+    values = user.values()
+    assert (values["limits"], values["prometheusRelease"]) == ({"maxHosts": 3}, "kps")
     assert done.stdout.startswith("ok      CRD: ")
     assert "FAILED  operator: 0 of 1 replicas ready" in done.stdout
     assert "error: gave up waiting for deployment/fleettrace-operator" in done.stderr

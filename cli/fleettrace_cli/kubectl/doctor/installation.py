@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from urllib.parse import quote
 
 from fleettrace_cli.kubectl.cluster import Cluster, Json, PluginError
+from fleettrace_cli.kubectl.doctor import alerts, prometheus
 from fleettrace_cli.kubectl.doctor.results import FAILED, OK, Check
 from fleettrace_common.results import cures
 from fleettrace_common.stores import bundled
@@ -57,6 +58,10 @@ class Installation:
             self.broken_stores += [key] * (store.result == FAILED)
         ports = deployment["spec"]["template"]["spec"]["containers"][0]["ports"]
         self.download_port = next(it["containerPort"] for it in ports if it["name"] == "downloads")
+        prefix = name.removesuffix("-operator")
+        if journal := self._find(f"{own}/configmaps/{prefix}-alerts"):
+            yield from alerts.checks(self._cluster, journal)
+        yield from prometheus.checks(self._cluster, namespace, prefix)
 
     def _list(self, path: str, component: str) -> list[Json]:
         selector = quote(f"{_OWN},app.kubernetes.io/component={component}")

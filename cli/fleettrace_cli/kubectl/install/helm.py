@@ -6,6 +6,7 @@ import os
 import re
 import shutil
 import subprocess
+import tempfile
 from pathlib import Path
 
 import fleettrace_cli
@@ -56,8 +57,11 @@ class Helm:
             raise PluginError(f"the release {namespace}/{name} is of another chart")
         return found[1]
 
-    def apply(self, name: str, namespace: str) -> Json:
-        """Install or upgrade the release, without waiting for its pods, and return it."""
+    def apply(self, name: str, namespace: str, found: Json) -> Json:
+        """Install or upgrade the release, without waiting for its pods, and return it.
+
+        `found` are values that follow from the cluster. The user's flags override them.
+        """
         args = self._args
         options = list(self._values)
         if args.image:
@@ -67,7 +71,11 @@ class Helm:
         if args.force_conflicts and self._version >= (4,):  # Helm 3 has no conflicts.
             options.append("--force-conflicts")
         command = "upgrade", name, str(CHART), f"--namespace={namespace}", "--install"
-        release: Json = json.loads(self._run(*command, "--skip-crds", "--output=json", *options))
+        with tempfile.TemporaryDirectory() as directory:
+            (file := Path(directory, "values.json")).write_text(json.dumps(found))
+            options = [f"--values={file}", *options]
+            printed = self._run(*command, "--skip-crds", "--output=json", *options)
+        release: Json = json.loads(printed)
         return release
 
     def _run(self, *arguments: str) -> str:

@@ -20,6 +20,7 @@ _INSTANCE = "app.kubernetes.io/instance"
 _OPERATORS = "app.kubernetes.io/name=fleettrace,app.kubernetes.io/component=operator"
 _POD_SECURITY = "pod-security.kubernetes.io/enforce"
 _CRDS = "/apis/apiextensions.k8s.io/v1/customresourcedefinitions"
+_PROMETHEUSES = "/apis/monitoring.coreos.com/v1/prometheuses"
 
 
 class Release(NamedTuple):
@@ -57,10 +58,24 @@ def apply(cluster: Cluster, helm: Helm, release: Release, args: argparse.Namespa
         raise PluginError(f"--image: name the image of version {version}, as REPOSITORY:TAG")
     _prepare_namespace(cluster, release.namespace)
     _apply_crds(cluster)
-    applied = helm.apply(*release)
+    applied = helm.apply(*release, _prometheus_values(cluster))
     done = f"upgraded to revision {applied['version']}" if installed else "installed"
     output.say(f"release {release.name} {done} in the namespace {release.namespace}")
     return applied.get("config") or {}
+
+
+def _prometheus_values(cluster: Cluster) -> Json:
+    """kube-prometheus-stack takes up only the objects that have its release's name as a label."""
+    try:
+        servers = cluster.get(_PROMETHEUSES)["items"]
+    except PluginError as error:
+        if error.code not in (HTTPStatus.FORBIDDEN, HTTPStatus.NOT_FOUND):
+            raise
+        return {}
+    fields = "podMonitorSelector", "ruleSelector"
+    selectors = (it["spec"].get(field) or {} for it in servers for field in fields)
+    releases = {(it.get("matchLabels") or {}).get("release") for it in selectors} - {None}
+    return {"prometheusRelease": releases.pop()} if len(releases) == 1 else {}
 
 
 def _prepare_namespace(cluster: Cluster, name: str) -> None:
