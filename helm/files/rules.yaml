@@ -46,5 +46,5 @@ groups:
         expr: sum by (webhook) (increase(fleettrace_operator_notifications_total{result="failed"}[30m])) > 0
         labels: {severity: warning}
         annotations:
-          summary: The webhook {{ $labels.webhook }} was not told of a snapshot.
+          summary: The webhook {{ $labels.webhook }} has missed a notification.
           description: The session has an Event with the reason NotificationFailed, which says why.

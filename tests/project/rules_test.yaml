@@ -46,7 +46,7 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, webhook: oncall}
             exp_annotations:
-              summary: The webhook oncall was not told of a snapshot.
+              summary: The webhook oncall has missed a notification.
               description: The session has an Event with the reason NotificationFailed, which says why.
 
   - name: an operator that is not scraped at all
