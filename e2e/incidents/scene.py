@@ -31,7 +31,17 @@ class Scene(contextlib.ExitStack):
         self.namespace = namespace
 
     def deploy(
-        self, name, script, node, port=None, env=None, replicas=1, sidecar="", pod=None, **resources
+        self,
+        name,
+        script,
+        node,
+        port=None,
+        env=None,
+        replicas=1,
+        sidecar="",
+        pod=None,
+        lasts=_LONGEST,
+        **resources,
     ):
         """Start a Deployment that runs a shell script. With a `port`, it gets a Service too.
 
@@ -47,7 +57,7 @@ class Scene(contextlib.ExitStack):
         container = {
             "name": "main",
             "image": os.environ["E2E_IMAGE"],
-            "command": ["timeout", str(_LONGEST), "sh", "-ec", script],
+            "command": ["timeout", str(lasts), "sh", "-ec", script],
             "workingDir": "/scratch",
             "env": [{"name": key, "value": str(it)} for key, it in env.items()],
             "resources": resources,
@@ -63,14 +73,17 @@ class Scene(contextlib.ExitStack):
                 "periodSeconds": 1,
                 "failureThreshold": 120,
             }
-        pod = (pod or {}) | {
-            "nodeName": node,
-            "containers": [container, second] if sidecar else [container],
-            "securityContext": {"runAsUser": _NOBODY},
-            "enableServiceLinks": False,
-            "terminationGracePeriodSeconds": 0,
-            "volumes": [*volumes, {"name": "scratch", "emptyDir": {}}],
-        }
+        pod = (
+            {"terminationGracePeriodSeconds": 0}
+            | (pod or {})
+            | {
+                "nodeName": node,
+                "containers": [container, second] if sidecar else [container],
+                "securityContext": {"runAsUser": _NOBODY},
+                "enableServiceLinks": False,
+                "volumes": [*volumes, {"name": "scratch", "emptyDir": {}}],
+            }
+        )
         labels = {"app": name}
         template = {"metadata": {"labels": labels}, "spec": pod}
         spec = {"replicas": replicas, "selector": {"matchLabels": labels}, "template": template}

@@ -864,8 +864,8 @@ spec:
                   - webhook
                   type: object
                 type: array
-                description: For each listed snapshot, the notifications that have been sent or given
-                  up.
+                description: 'The notifications that have been sent or given up: those of each listed
+                  snapshot, and the last of each ignored trigger.'
               analysis:
                 properties:
                   state:
@@ -876,7 +876,8 @@ spec:
                     type: string
                     description: Whether the analysis still runs, is done, or has left no summary.json.
                   message:
-                    description: The first finding, or that nothing was found, or why there is no summary.json.
+                    description: The first finding, or that none is about a snapshot's pod or node, or
+                      that nothing was found, or why there is no summary.json.
                     type: string
                   findings:
                     description: The first 3 findings at most. summary.json lists them all.
@@ -1044,6 +1045,10 @@ spec:
                         host:
                           type: integer
                           description: With several hosts, the number of the one that was replaced.
+                        kept:
+                          type: boolean
+                          description: True if the nodes recorded on into their histories, for up to 10
+                            minutes.
                       required:
                       - startTime
                       - reason

@@ -14,7 +14,7 @@ timing/     Clocks, and their drift.
 linux/      What the kernel says about a machine and its processes.
 runtime/    What every daemon needs in order to run.
 
-checksums.py computes the checksum of a stored file.
+checksums.py computes the checksum of a stored file, and workloads.py guesses a pod's workload.
 
 Earlier releases had these modules in `fleettrace`, so the names that they had then must stay.
 fleettrace/old_paths.py leads from the old paths to these.

@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 import pytest
 
 from fleettrace.report import Report
-from fleettrace_analysis import workloads
+from fleettrace_common import workloads
 from tests.analysis import made_up
 from tests.analysis.made_up import DISK, MS, RUNNABLE, Node, analyzed
 

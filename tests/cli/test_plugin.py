@@ -11,8 +11,11 @@ from pathlib import Path
 import pytest
 
 from fleettrace import __version__
+from fleettrace.api.spec import Spec
 from fleettrace_cli.kubectl import command_line
 from fleettrace_cli.kubectl.commands import COMMANDS
+from fleettrace_common.plan import optional_presets
+from fleettrace_common.plan.limits import Limits
 from tests.support.daemons import FLEETTRACE, free_port
 
 PLUGIN = Path(FLEETTRACE).with_name("kubectl-fleettrace")
@@ -69,7 +72,8 @@ def test_an_image_becomes_a_repository_and_a_tag(image, values):
 def test_flags_become_a_session():
     flags = "node/a --node b,c -l app=db -p scheduling,apps --trigger oom --store s -n x --name n"
     body = drafted(*flags.split())
-    assert body["metadata"] == {"name": "n", "namespace": "x"}
+    extras = {"fleettrace.dev/extras": "refill"}
+    assert body["metadata"] == {"name": "n", "namespace": "x", "annotations": extras}
     assert body["spec"] == {
         "target": {"podSelector": {"matchLabels": {"app": "db"}}, "nodeNames": ["b", "c", "a"]},
         "presets": ["scheduling", "apps"],
@@ -77,6 +81,20 @@ def test_flags_become_a_session():
         "triggers": [{"name": "oom", "type": "ContainerEnd", "reasons": ["OOMKilled"]}],
         "storage": {"store": "s"},
     }
+
+
+@pytest.mark.parametrize(
+    ("flags", "limits"),
+    [("", (3, "1h")), ("--max-count 5", (5, None)), ("--max-count 2 --refill 10m", (2, "10m"))],
+)
+def test_a_recorder_with_history_has_calls_and_a_budget_that_refills(flags, limits):
+    body = drafted("-l", "a=b", "--keep=5m", "--trigger=slow-call=500ms", *flags.split())
+    annotations = body["metadata"]["annotations"]
+    spec = optional_presets.applied(Spec.parse(body["spec"]), annotations, Limits(), set())
+    assert (spec.mode, spec.keep, spec.target.follow_calls) == ("Ring", "5m", True)
+    (trigger,) = spec.triggers
+    assert (trigger.call.slower_than, trigger.max_count, trigger.refill) == ("500ms", *limits)
+    assert "calls" in spec.presets
 
 
 def test_flags_become_an_alert_trigger_with_a_notification():
@@ -139,6 +157,12 @@ def test_a_file_means_the_same_however_it_was_saved(tmp_path, text, spec):
         ("record deplo/x", "did you mean 'deploy'?"),
         ("record -l a=b,", "--selector: '' is not like"),
         ("record --trigger om", "--trigger: 'om' is not oom"),
+        ("record --keep 5", "spec.keep: must be a duration"),
+        ("record --keep 0s", "spec.keep: it must be between 1s and 6h"),
+        ("record --refill 1h", "need --trigger"),
+        ("record --trigger oom --refill 1s", "triggers[0].refill: it must be at least 5m"),
+        ("record --trigger slow-call=1ms", "call.slowerThan: it must be at least 20ms"),
+        ("record --trigger slow-call=1s -p system", "a SlowCall trigger needs the preset calls"),
         ("record -f missing.yaml", "missing.yaml: No such file"),
         ("record -f {typo}", "line 1, column 1: Message type"),
         ("record -f {typo}", "did you mean 'duration_ms'?"),

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from fleettrace_common.traces import encoding
 from fleettrace_common.traces.messages import TracePacket
-from tests.analysis import made_up, test_calls
+from tests.analysis import made_up, made_up_calls
 from tests.analysis.made_up import DISK, MS, START, Node, span
 from tests.analysis.test_findings import in_kubernetes, system
 
@@ -75,10 +75,10 @@ def _short_of_memory():
 
 
 def _calls():
-    a, b, _ = test_calls.cluster()
+    a, b, _ = made_up_calls.cluster()
     for start, wait in ((100, 0), (120, 0), (140, 0), (200, 400)):
-        end = test_calls.through_the_database(a, b, start, wait)
-    test_calls.run(b, test_calls.DB, end - 0.2, end + 0.15, test_calls.TIMER)
+        end = made_up_calls.through_the_database(a, b, start, wait)
+    made_up_calls.run(b, made_up_calls.DB, end - 0.2, end + 0.15, made_up_calls.TIMER)
     return [*a.packets(), *b.packets()]
 
 

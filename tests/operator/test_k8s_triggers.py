@@ -110,7 +110,7 @@ def test_one_end_has_one_id_and_its_narrowest_trigger_comes_first():
         ("Pod", "agent-x2x9z", "agent"),
         ("Pod", "db-12", "db"),
         ("Pod", "backup-29453760-x2x9z", "backup"),
-        ("Pod", "shard-3-x2x9z", "shard-3"),
+        ("Pod", "shard-3-x2x9z", "shard"),
         ("Pod", "my-nginx", "my-nginx"),
         ("ReplicaSet", "api-7d9f8b6c5d", "api"),
         ("Job", "backup-29453760", "backup"),

@@ -20,8 +20,8 @@ class Block:
     data: bytes
     size: int
     """Before compression."""
-    start: float = 0
-    end: float = 0
+    start: float
+    end: float
 
     @property
     def cost(self) -> int:
@@ -30,7 +30,7 @@ class Block:
 
 @dataclass
 class _Frozen:
-    notes: Block | None
+    notes: bytes
     blocks: deque[Block]
     lost: int = 0
 
@@ -108,16 +108,17 @@ class History:
         self._seal()
         notes = b"".join(history.record(Record.NOTE, it) for _, it in self._notes)
         if len(self._frozen) < history.MOST_FROZEN:
-            self._frozen[number] = _Frozen(Block(history.compressed(notes), 0), self._blocks.copy())
+            self._frozen[number] = _Frozen(history.compressed(notes), self._blocks.copy())
 
     def read(self, number: int) -> tuple[bytes, int]:
         """Take the next block of a frozen history, and how many bytes were dropped before it."""
         if not (frozen := self._frozen.get(number)):
             return b"", 0
-        block, frozen.notes = frozen.notes, None
-        block = block or (frozen.blocks.popleft() if frozen.blocks else None)
+        if notes := frozen.notes:
+            frozen.notes = b""
+            return notes, 0
         lost, frozen.lost = frozen.lost, 0
-        return block.data if block else b"", lost
+        return frozen.blocks.popleft().data if frozen.blocks else b"", lost
 
     def release(self, number: int) -> None:
         self._frozen.pop(number, None)

@@ -3,8 +3,8 @@
 import sys
 from dataclasses import dataclass
 
-from fleettrace_analysis import workloads
 from fleettrace_analysis.survey.processes import text
+from fleettrace_common import workloads
 from fleettrace_common.sources import timeline
 from fleettrace_common.traces.messages import TrackDescriptor, TrackEvent
 

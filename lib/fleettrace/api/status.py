@@ -170,7 +170,9 @@ class Analysis(Model):
     state: AnalysisState
     """Whether the analysis still runs, is done, or has left no summary.json."""
     message: str
-    """The first finding, or that nothing was found, or why there is no summary.json."""
+    """The first finding, or that none is about a snapshot's pod or node, or that nothing was found,
+    or why there is no summary.json.
+    """
     findings: list[BriefFinding] = Field(default_factory=list)
     """The first 3 findings at most. summary.json lists them all."""
     finding_count: int = 0
@@ -249,6 +251,8 @@ class Gap(Model):
     """Why the host ended, in full."""
     host: int | None = None
     """With several hosts, the number of the one that was replaced."""
+    kept: bool | None = Field(None, exclude_if=lambda it: it is None)
+    """True if the nodes recorded on into their histories, for up to 10 minutes."""
 
 
 class Recorder(Model):
@@ -302,7 +306,9 @@ class Status(Model):
     seen_alerts: list[SeenAlert] | None = None
     """The newest 32 alerts of each Alert trigger, by which the operator recognises a repeat."""
     notifications: list[Notification] | None = None
-    """For each listed snapshot, the notifications that have been sent or given up."""
+    """The notifications that have been sent or given up: those of each listed snapshot, and the
+    last of each ignored trigger.
+    """
     analysis: Analysis | None = None
     """What was slow in the main trace or, until that is stored, in the newest snapshot."""
     download: Download | None = None

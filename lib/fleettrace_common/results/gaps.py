@@ -33,7 +33,8 @@ def problems(recorder: Recorder, now: datetime) -> list[Problem]:
 
 def describe(gap: Gap) -> str:
     start = f"{gap.start_time:%Y-%m-%dT%H:%M:%SZ}"
+    what = "only the nodes' own history" if gap.kept else "nothing"
     if not gap.end_time:
-        return f"nothing is recorded since {start}, as {gap.message}"
+        return f"{what} is recorded since {start}, as {gap.message}"
     length = scalars.show_duration((gap.end_time - gap.start_time).total_seconds())
-    return f"nothing was recorded for {length} from {start}, as {gap.message}"
+    return f"{what} was recorded for {length} from {start}, as {gap.message}"

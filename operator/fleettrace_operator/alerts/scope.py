@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import replace
 
-from fleettrace_analysis.workloads import guess
+from fleettrace_common.workloads import guess
 from fleettrace_operator.alerts.subject import Subject
 from fleettrace_operator.state import workloads
 from fleettrace_operator.state.pods import Body

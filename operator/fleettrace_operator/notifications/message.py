@@ -36,7 +36,7 @@ class Message(Model):
     findings: list[BriefFinding]
     finding_count: int
     analysis: str
-    """The first finding, or that nothing was found, or why there is no summary."""
+    """As in the session's status."""
     urls: list[str]
     command: str
     ignored: Ignored | None = None
@@ -52,6 +52,8 @@ def compose(
     found = [f"{n}. {it.message} {it.advice}" for n, it in enumerate(analysis.findings, 1)]
     if found and (more := analysis.finding_count - len(found)):
         found.append(f"... and {more} more")
+    if found and analysis.message != analysis.findings[0].message:
+        found.insert(0, analysis.message)
     return Message(
         id=snapshot.id,
         session=session,

@@ -54,6 +54,7 @@ class Driver:
         """Returns the seconds until it should run again by itself, or None."""
         if not self._has_stored:  # Until then, an earlier operator's last write may still arrive.
             self._slots = restore(session.status)
+        self._slots = [replace(it, keeps=session.keep) for it in self._slots]
         pods = await self._present_pods(session)
         self._last_hosts |= pods
         looks = (self._decide(session, it, pods, has_turn) for it in self._slots)

@@ -64,6 +64,8 @@ class Slot:
     report_url: str | None = None
     recorder: Recorder | None = None
     """It is set once a flight recorder's first host has begun to record."""
+    keeps: bool = False
+    """Whether the nodes hold a history."""
     start_time: datetime | None = None
     idle_since: datetime | None = None
     """Since when the slot has not been recording."""

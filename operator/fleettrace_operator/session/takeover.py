@@ -162,7 +162,7 @@ def _open_gap(old: Slot, said: Progress, end: Problem, now: datetime) -> Slot:
         old.start_time,
     ]
     start = said.end_time or old.last_heard or max(filter(None, signs_of_life), default=now)
-    gap = Gap(start_time=start, reason=end.reason, message=end.message)
+    gap = Gap(start_time=start, reason=end.reason, message=end.message, kept=old.keeps or None)
     slot = old.with_artifacts(snapshots, None)
     return replace(
         slot.with_recorder(gaps=[*old.recorder.gaps, gap][-MAX_GAPS:]),

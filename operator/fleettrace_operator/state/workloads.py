@@ -3,6 +3,7 @@
 import re
 from datetime import datetime
 
+from fleettrace_common import workloads
 from fleettrace_operator.state.pods import MIRROR_ANNOTATION, Body
 
 _HASH_LABELS = ("pod-template-hash", "rollouts-pod-template-hash")
@@ -14,7 +15,6 @@ _MINUTES_LATE = range(-60, 31 * 24 * 60)
 _RANDOM = "-[bcdfghjklmnpqrstvwxz24-9]"
 """Kubernetes makes its hashes and random suffixes from these characters."""
 _SUFFIXES = {
-    "Pod": re.compile(f"(-[0-9]{{8}}|{_RANDOM}{{6,10}})?{_RANDOM}{{5}}$|-[0-9]+$"),
     "ReplicaSet": re.compile(f"{_RANDOM}{{6,10}}$"),
     "Job": re.compile("-[0-9]{8}$"),
 }
@@ -41,6 +41,8 @@ def of(pod: Body) -> str:
 
 def guess(kind: str, name: str) -> str:
     """The likely workload of an object of which only the name is known, as in an Event."""
+    if kind == "Pod":
+        return workloads.guess(name, "")
     return _SUFFIXES[kind].sub("", name) if kind in _SUFFIXES else name
 
 

@@ -1,10 +1,10 @@
 """Fires a session's SlowCall triggers, for the pods of its namespace."""
 
 import contextlib
-import re
 from collections.abc import Iterator
 from pathlib import Path
 
+from fleettrace_common import workloads
 from fleettrace_common.linux import cgroups
 from fleettrace_common.sources import calls
 from fleettrace_common.wire.producer_pb2 import Commit
@@ -16,8 +16,6 @@ from fleettrace_probes.containers.names import Links
 _PAUSE = 5 * 10**9
 """A port fires a trigger no more often than this, so that the link stays quiet."""
 _MOST_PORTS = 256
-_GENERATED = re.compile(r"(-[0-9bcdf-hj-np-tv-xz]{5,10}){1,2}$")
-"""The end of a pod's name that Kubernetes has made up."""
 
 
 class Firings:
@@ -67,6 +65,6 @@ class Firings:
             f"took {answer.length / 1e9:.3f}s",
             pod_uid=uid,
             pod=pod,
-            subject=f"{_GENERATED.sub('', server)}:{answer.port}",
+            subject=f"{workloads.guess(server, '')}:{answer.port}",
             pid=pid,
         )

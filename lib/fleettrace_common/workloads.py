@@ -1,4 +1,4 @@
-"""Guesses the workload of a pod that the operator did not see, from its name."""
+"""Guesses the workload of a pod from its name."""
 
 import re
 
