@@ -109,7 +109,7 @@ def test_rollouts_and_a_crash_loop_do_not_hide_an_incident(scene, nodes):
     scene.deploy("api", dies, nodes[2], lasts=86400)
     scene.wait()
     session = record(namespace, "--keep=5m", "--trigger=crash", "--trigger=oom")
-    rollouts, end = 0, time.monotonic() + MINUTES * 60
+    rollouts, end = 0, time.monotonic() + (MINUTES - 1) * 60
 
     def roll():
         kubectl("rollout", "restart", "-n", namespace, "deploy/web", "deploy/stubborn")
@@ -124,12 +124,12 @@ def test_rollouts_and_a_crash_loop_do_not_hide_an_incident(scene, nodes):
         rollouts += 1
         roll()
         time.sleep(min(MINUTES * 2, max(end - time.monotonic(), 0)))
-    (crash,) = session.status["triggers"]
-    assert {it.partition("/")[0] for it in crash["recentSubjects"]} == {"loop"}
-    assert 2 <= crash["fired"] <= 2 + MINUTES // 60
     wait_for(
         "the loop to be ignored", lambda: session.status["triggers"][0].get("ignoredSince"), 300
     )
+    (crash,) = session.status["triggers"]
+    assert {it.partition("/")[0] for it in crash["recentSubjects"]} == {"loop"}
+    assert 2 <= crash["fired"] <= 2 + (MINUTES - 1) // 60
     kubectl("exec", "-n", namespace, "deploy/api", "--", "touch", "die")
     summary = summary_of(session, crash["fired"] + 1)
     assert summary.subject.workload == f"{namespace}/api"
