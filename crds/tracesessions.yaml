@@ -1061,7 +1061,8 @@ spec:
                       in the store.
                     type: integer
                 type: object
-                description: For a session with triggers, when it ends and how its hosts were replaced.
+                description: For a session with triggers or keep, when it ends and how its hosts were
+                  replaced.
               startTime:
                 format: date-time
                 type: string

@@ -29,7 +29,7 @@ def test_an_oom_kill_lands_a_snapshot_of_the_seconds_before_on_every_node(apply,
     for node in nodes:
         run_app(namespace, f"on-{node}", node, "-c", GROWER, restarts=False, **options)
     spec = yaml.safe_load((ROOT / "examples/flight-recorder.yaml").read_text())["spec"]
-    session = apply(**spec | {"bufferSize": "512Ki"})
+    session = apply(**spec | {"bufferSize": "512Ki", "keep": None})
     session.reaches("Recording")
     kubectl("exec", "-n", namespace, f"on-{nodes[1]}", "--", "touch", "/tmp/grow")
     (snapshot,) = wait_for("a snapshot", lambda: session.status["artifacts"])

@@ -80,7 +80,7 @@ def test_an_incident_that_is_over_is_named_although_the_host_was_killed(scene, k
     print("bytes a second from each agent:", rates)
     # Just after a host's start, the clocks are measured more often.
     assert max(rates) < (1000 if quiet > 60 else 5000)
-    assert session.status["history"]["leastSeconds"] > quiet
+    wait_for("the history's length", lambda: session.status["history"]["leastSeconds"] > quiet, 20)
     session.patch(snapshotRequests=1)
     summary = summary_of(session, 2)
     print(kubectl("fleettrace", "analyze", "-n", namespace, "it", "--snapshot=2"))

@@ -137,6 +137,8 @@ def test_a_session_of_the_release_is_finished_and_its_agents_serve_until_replace
     helm_3("upgrade", "fleettrace", ROOT / "helm", reuse, image=new_image)
     wait_for("the idle node's agent", lambda: agents_with(new_image) == nodes[2:])
     traces.assert_recorded(apply(duration="2s").trace(), nodes)
+    kept = apply(mode="Ring", keep="1m", duration="3s")
+    traces.assert_recorded(kept.trace(), nodes)
     assert agents_with(old_image) == nodes[:2]
     kubectl("label", "node", nodes[2], f"{LABEL}=picked")
     try:

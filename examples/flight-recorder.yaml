@@ -1,5 +1,5 @@
-# Keeps the newest data from the nodes that run checkout pods, and stores it as a snapshot when one
-# of those pods is OOM-killed.
+# The nodes that run checkout pods keep their last five minutes, which are stored as a snapshot when
+# one of those pods is OOM-killed.
 apiVersion: fleettrace.dev/v1alpha1
 kind: TraceSession
 metadata:
@@ -9,6 +9,7 @@ spec:
     podSelector:
       matchLabels: {app: checkout}
   mode: Ring
+  keep: 5m
   presets: [system, processes, scheduling]
   triggers:
-    - {name: oom, type: ContainerEnd, reasons: [OOMKilled]}
+    - {name: oom, type: ContainerEnd, reasons: [OOMKilled], refill: 1h}

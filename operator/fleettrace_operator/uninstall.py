@@ -22,11 +22,14 @@ async def end_recordings(kube: Kube) -> None:
     deadline, quiet = time.monotonic() + _TIMEOUT, 0
     while quiet < _QUIET_LOOKS and time.monotonic() < deadline:
         try:
-            hosts = [it["metadata"]["name"] async for it in kube.items(query, metadata_only=True)]
+            hosts = [it["metadata"] async for it in kube.items(query, metadata_only=True)]
             quiet = 0 if hosts else quiet + 1
-            for name in hosts:
-                await kube.annotate(PODS, name, {pods.LAST_HOST_ANNOTATION: "true"})
-                await kube.delete(PODS, name)
+            for it in hosts:
+                # In between, the operator stops a host that would leave its history to the next.
+                if pods.LAST_HOST_ANNOTATION in it.get("annotations", {}):
+                    await kube.delete(PODS, it["name"])
+                else:
+                    await kube.annotate(PODS, it["name"], {pods.LAST_HOST_ANNOTATION: "true"})
         except ApiError as error:
             log.warning("cannot end the recordings: %s", error)
         await asyncio.sleep(_PERIOD)

@@ -7,6 +7,7 @@ import pytest
 from fleettrace_common.timing.clocks import BOOTTIME, Sync
 from fleettrace_common.wire.history_pb2 import ClockNote
 from fleettrace_host.history.clock_notes import ClockNotes
+from fleettrace_host.machines import trace_clock
 
 SECOND = 10**9
 NOISE = 20_000
@@ -24,7 +25,8 @@ def measured(notes, host, node, seconds, chance):
 
 
 @pytest.mark.parametrize("second_host", [clock(90_000, 35), clock(500, -20)], ids=["other", "same"])
-def test_the_nodes_stay_aligned_before_during_and_after_a_takeover(second_host):
+def test_the_nodes_stay_aligned_before_during_and_after_a_takeover(second_host, monkeypatch):
+    monkeypatch.setattr(trace_clock, "snapshot", lambda: {BOOTTIME: second_host(301 * SECOND)})
     first_host, chance = clock(500, -20), random.Random(1)
     first, second = ClockNotes(has_peers=False), ClockNotes(has_peers=False)
     nodes = [clock(7000, 80), clock(30, -60), clock(10**6, 5)]
@@ -45,11 +47,14 @@ def test_the_nodes_stay_aligned_before_during_and_after_a_takeover(second_host):
 
 
 @pytest.mark.parametrize(
-    "change", [{"rate": float("nan")}, {"rate": -1.0}, {"time": -5}, {"reading": {1: 5}}]
+    "change",
+    [{"rate": float("nan")}, {"rate": -1.0}, {"time": -5}, {"time": 1 << 60}, {"reading": {1: 5}}],
 )
 def test_an_impossible_note_is_left_out(change):
     notes = ClockNotes(has_peers=False)
-    note = ClockNote.FromString(notes.note(Sync({BOOTTIME: 5}, {BOOTTIME: 9}, 1)))
+    note = ClockNote.FromString(
+        notes.note(Sync({BOOTTIME: 2 * SECOND}, {BOOTTIME: 2 * SECOND + 4}, 1))
+    )
     assert notes.alignment([note.SerializeToString()]).first.offset == 4
     note.MergeFrom(ClockNote(**change))
     assert notes.alignment([note.SerializeToString()]).first is None

@@ -15,7 +15,7 @@ from fleettrace_common.plan.limits import Limits
 from tests.host.test_flight_recorder import content_of
 from tests.support import counting, trace_processor, traces
 from tests.support.clients import RawProducer
-from tests.support.daemons import ahead, as_root
+from tests.support.daemons import ahead, as_root, stock
 from tests.support.hosts import HostProcess, problems
 
 pytestmark = pytest.mark.slow
@@ -186,3 +186,25 @@ async def test_the_next_host_gets_the_history_with_no_gap_and_the_triggers_that_
     assert min(times) > 0 and abs(times[-1] - fired) < 2e9
     assert max(b - a for a, b in itertools.pairwise(times)) < 1e9
     assert report["nodes"][0]["clockErrorNs"] < 20e6
+
+
+async def test_a_stock_relay_streams_beside_stock_probes_that_outlast_a_host(daemons, tmp_path):
+    stock("traced_probes")
+    spec = {"mode": "Ring", "keep": "1m", "presets": ["system"]}
+    first = HostProcess(daemons, tmp_path, spec, ["ours", "stock"], analysis="0s")
+    daemons.relay("ours")
+    daemons.probes("ours", kind="stock")
+    daemons.relay("stock", "stock")
+    daemons.probes("stock")
+    await first.reaches(holds(3))
+    content, report = await snapshot(first)
+    assert [it["packets"] > 10 for it in report["nodes"]] == [True, True]
+    first.process.kill()
+    await asyncio.to_thread(first.process.wait)
+    host = first.successor()
+    await host.reaches(lambda it: it.phase is Phase.RECORDING, 60)
+    content, _ = await snapshot(host)
+    (ours,) = (key for key, it in traces.machine_names(content).items() if it == "ours")
+    packets = (it for it in traces.packets(content) if it.machine_id == ours)
+    times = [it.timestamp for it in packets if it.HasField("sys_stats")]
+    assert times[-1] - times[0] > 3e9 > 3 * max(b - a for a, b in itertools.pairwise(times))

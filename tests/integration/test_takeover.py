@@ -5,6 +5,7 @@ import json
 
 import pytest
 
+from fleettrace.api.status import now
 from fleettrace_common.timing import clocks
 from tests.integration.kubelet import NUMBERS, SLOW, span_errors, stored
 from tests.operator.conftest import running_operator
@@ -139,3 +140,31 @@ async def test_one_of_several_hosts_is_replaced_and_keeps_the_clock_and_the_trig
     errors = {node: it for one in traces for node, it in span_errors(one, 1000 * 10**9).items()}
     for node in report["nodes"]:
         assert max(errors[node["name"]]) <= node["clockErrorNs"] < 10**8
+
+
+async def test_of_several_hosts_only_the_one_with_a_triggers_node_fetches_a_history(kubelet):
+    cluster = kubelet.cluster
+    cluster.settings.limits.max_followed_nodes, cluster.settings.timeouts.analysis = 1, "1m"
+    trigger = {"name": "sick", "type": "Event", "reasons": ["Sick"], "delay": "0s"}
+    async with running_operator(cluster):
+        cluster.apply(hosts=2, mode="Ring", keep="5m", triggers=[trigger], **NUMBERS)
+        before = await kubelet.records(0)
+        began = clocks.now()
+        kubelet.lose(before["hosts"][1]["pod"])
+        await kubelet.status_with(lambda it: it["recorder"]["takeovers"])
+        event = {"reason": "Sick", "lastTimestamp": now().isoformat(), "message": "in the gap"}
+        about = {"involvedObject": {"kind": "Node", "name": "c"}}
+        cluster.api.put(
+            "events", {"metadata": {"name": "e", "namespace": "default"}} | about | event
+        )
+        status = await kubelet.status_with(lambda it: it.get("analysis", {}).get("state") == "Done")
+    contents = [stored(it["url"]).read_bytes() for it in status["artifacts"]]
+    assert [list(span_errors(it)) for it in contents] == [[], ["c"]]
+    report = json.loads(
+        stored(status["analysis"]["summaryUrl"]).with_name("report.json").read_text()
+    )
+    ((node,), problems) = report["nodes"], report["problems"]
+    assert (problems, node["name"]) == ([], "c")
+    assert max(span_errors(contents[1], 1000 * 10**9)["c"]) <= node["clockErrorNs"] < 10**8
+    names = [it.track_event.name for it in traces.packets(contents[1]) if it.track_event.name]
+    assert int(names[0][2:]) < began + 10**9

@@ -8,6 +8,7 @@ from fleettrace.api import status
 from fleettrace.api.base import PLURAL
 from fleettrace.api.status import History, TriggerStatus
 from fleettrace_operator.state.host import HostPod
+from fleettrace_operator.state.pods import LAST_HOST_ANNOTATION
 from tests.operator.cluster import RUNNING
 from tests.operator.test_following import Shop
 from tests.support.clients import until
@@ -96,3 +97,12 @@ async def test_the_status_has_the_history_and_an_ignored_trigger_gets_one_event(
         it["message"] for it in cluster.api.all("events") if it["reason"] == "TriggerIgnored"
     )
     assert said.startswith("t: it is ignored from now on")
+
+
+async def test_the_last_host_is_stopped_so_that_it_fetches_the_histories(cluster):
+    await recording(cluster)
+    host = cluster.host_pod()
+    host["metadata"]["annotations"][LAST_HOST_ANNOTATION] = "true"
+    assert not cluster.stopped
+    cluster.api.put("pods", host)
+    await until(lambda: cluster.stopped)

@@ -1,13 +1,21 @@
 """The bounds on a node's histories."""
 
 import os
+import socket
+from unittest.mock import Mock
 
 import pytest
 
 from fleettrace_common.ipc import history
+from fleettrace_common.ipc.channels import SocketChannel
 from fleettrace_common.ipc.framing import ProtocolError
 from fleettrace_common.ipc.history import Record
+from fleettrace_common.ipc.server import Peer
+from fleettrace_common.linux import cgroups
+from fleettrace_common.wire.producer_pb2 import Commit
 from fleettrace_relay.history import History, Room
+from fleettrace_relay.machine import Machine
+from fleettrace_relay.producer_port import Producer
 
 MIB = 1 << 20
 
@@ -68,3 +76,14 @@ def test_a_frozen_history_outlasts_its_overwriting_and_several_share_one_bound()
 def test_a_broken_block_is_refused(block):
     with pytest.raises(ProtocolError):
         list(history.records(block))
+
+
+@pytest.mark.parametrize(("pod", "passed"), [(cgroups.OWN, 1), (None, 1), ("a pod's uid", 0)])
+async def test_no_pod_but_the_agents_own_can_name_another_in_a_firing(monkeypatch, pod, passed):
+    monkeypatch.setattr(cgroups, "of_process", lambda pid: pod)
+    near, far = map(SocketChannel, socket.socketpair())
+    producer, forwarder = Producer(Machine.own(), near, Peer(1, 0)), Mock()
+    firing = Commit.Firing(target_buffer=producer.new_buffer_id(forwarder), pod="shop/api")
+    producer.committed(Commit(firings=[firing]))
+    near.close(), far.close()
+    assert forwarder.forward.call_count == passed

@@ -82,6 +82,10 @@ class KeepingForwarder(Forwarder):
         if able:
             self._producer.command(wire.Command(clear_incremental_state={"instance_ids": able}))
 
+    def stop_overdue(self, silence: float) -> None:
+        """A cut link fills no queue here, so only the session's end counts."""
+        super().stop_overdue(0)
+
     def stop_disowned(self, seconds: float) -> None:
         """Stop in time the instances that no host has adopted for so many seconds."""
         disowned = [key for key, it in self._instances.items() if it.host_id == NO_HOST]

@@ -154,6 +154,8 @@ class Producer(ProducerPort):
 
     def committed(self, commit: wire.Commit) -> None:
         flushed = commit.flush_id
+        if self.pod not in (None, cgroups.OWN):
+            commit.ClearField("firings")  # They name a pod, which only the probes may do.
         shares, unrouted = commit_routing.divide(commit, self.buffer_owners)
         self._unrouted_bytes += unrouted
         for owner, share in shares.items():

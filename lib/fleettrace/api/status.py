@@ -327,7 +327,7 @@ class Status(Model):
     hosts: list[HostStatus] | None = None
     """The session's hosts, if it has more than one."""
     recorder: Recorder | None = None
-    """For a session with triggers, when it ends and how its hosts were replaced."""
+    """For a session with triggers or keep, when it ends and how its hosts were replaced."""
     start_time: datetime | None = None
     """When the nodes began to record."""
     completion_time: datetime | None = None

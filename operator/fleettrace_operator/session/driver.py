@@ -113,6 +113,7 @@ class Driver:
         is_stopped = slot.phase is Phase.STARTING and any(
             it.job.is_stopped_by(fired) for it in pods.values()
         )
+        is_stopped |= bool(host and host.is_last and session.keep)
         seen = Seen(host, progress, session.stop or is_stopped, has_turn)
         return decide(slot, seen, status.now())
 

@@ -17,6 +17,8 @@ log = logging.getLogger(__name__)
 
 _FIGURES_PACE = 3.0
 """The seconds between status writes that only count nodes or losses anew."""
+_HISTORY_PACE = 60.0
+"""A Ring's history changes for as long as it records, so that is written less and less often."""
 
 
 class StatusWriter:
@@ -26,7 +28,11 @@ class StatusWriter:
 
     async def write(self, session: Session, new: Status) -> Session:
         """Returns the session as it is stored."""
-        is_due = time.monotonic() > self._written + _FIGURES_PACE
+        pace = _FIGURES_PACE
+        if new.start_time and new == session.status.model_copy(update={"history": new.history}):
+            age = (status.now() - new.start_time).total_seconds()
+            pace = min(max(age / 20, pace), _HISTORY_PACE)
+        is_due = time.monotonic() > self._written + pace
         if new == session.status or not (is_due or status_builder.is_news(session.status, new)):
             return session
         if new.host_pod:

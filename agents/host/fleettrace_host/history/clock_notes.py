@@ -18,6 +18,7 @@ from fleettrace_host.machines.clock_alignment import ClockAlignment
 
 _MOST_HOSTS = 1024
 _LATEST = 1 << 61
+_SECOND = 10**9
 
 
 class ClockNotes:
@@ -49,7 +50,8 @@ class ClockNotes:
         alignment, now = ClockAlignment(trace_clock.now), trace_clock.snapshot()
         for it in (it for it in notes if it.host in self._shifts):
             shift, error = self._shifts[it.host]
-            age = now[BOOTTIME] - it.time - shift
+            if not 0 <= (age := now[BOOTTIME] - it.time - shift) + _SECOND <= now[BOOTTIME]:
+                continue
             host = {clock: max(value - age, 0) for clock, value in now.items()}
             remote, reading = dict(it.remote), dict(it.reading) or None
             sync = Sync(host, remote, it.error + error, it.rate, it.rate_error, reading)

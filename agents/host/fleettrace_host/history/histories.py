@@ -6,8 +6,7 @@ So the host's memory does not depend on how many there are.
 
 import asyncio
 import itertools
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Sequence
 from functools import partial
 
 from google.protobuf.message import DecodeError
@@ -37,20 +36,32 @@ _MILLISECOND = 10**6
 _LONGEST_FREEZE = 10.0
 _MARGIN_MS = 10_000
 """Data can be this much older than its block, since it waited in its producer."""
+_OLDEST_NOTE_MS = 3_600_000
+"""A history begins with a clock note from before its data, which a long gap makes old."""
 _ON_THE_WAY = TraceConfig.BufferConfig(size_kb=96 << 10)
 _FIRST_WRITE = 4 << 20
 """The start of a node's kernel events is found in this much, which should have every CPU."""
 
 
-@dataclass
 class Frozen:
-    number: int
-    time: int
-    answers: dict[HistoryPort, asyncio.Future[wire.HistoryState]]
+    """What the nodes held at one moment. They hold on to it until it is released."""
 
-    def release(self) -> None:
-        while self.answers:
-            self.answers.popitem()[0].release(self.number)
+    def __init__(self, number: int, ports: Iterable[HistoryPort]) -> None:
+        self.number = number
+        self.time = trace_clock.now()
+        self.ports = {it.machine: it for it in ports if not it.channel.silence}
+        self._answers = {machine: it.freeze(number) for machine, it in self.ports.items()}
+
+    async def states_of(self, machines: Collection[Machine]) -> dict[Machine, wire.HistoryState]:
+        """Of those that answer in time. The other machines are released."""
+        self.release(self.ports.keys() - machines)
+        if answers := {it: self._answers[it] for it in self.ports}:
+            await asyncio.wait(answers.values(), timeout=_LONGEST_FREEZE)
+        return {machine: it.result() for machine, it in answers.items() if it.done()}
+
+    def release(self, machines: Iterable[Machine] | None = None) -> None:
+        for machine in list(self.ports if machines is None else machines):
+            self.ports.pop(machine).release(self.number)
 
 
 class Histories:
@@ -69,7 +80,7 @@ class Histories:
         self._numbers = itertools.count(1)
         self._reach_ms = self.terms.keep_ms + 2 * self.terms.clear_period_ms + _MARGIN_MS
         if job.takeovers:
-            trace_clock.leave_room_before(self._reach_ms * _MILLISECOND)
+            trace_clock.leave_room_before((self._reach_ms + _OLDEST_NOTE_MS) * _MILLISECOND)
 
     def port(self, channel: Channel, peer: Peer) -> Port:
         return HistoryPort(self, self._service.machines.of(peer), channel, peer)
@@ -110,58 +121,58 @@ class Histories:
 
     def freeze(self) -> Frozen:
         """The caller must release the result."""
-        number = next(self._numbers)
-        answers = {it: it.freeze(number) for it in self._ports.values() if not it.channel.silence}
-        return Frozen(number, trace_clock.now(), answers)
+        return Frozen(next(self._numbers), self._ports.values())
 
     async def write(self, frozen: Frozen, nodes: Sequence[str] | None, file: TraceFile) -> None:
         """Add these nodes, in this order, or else all. The file's session loses the others."""
         session = file.reader.session
-        order = {name: at for at, name in enumerate(nodes or ())}
-        kept = [it for it in session.stats_by_machine if it.keeps]
-        session.leave_out(it for it in kept if nodes is not None and it.name not in order)
-        wanted = [it for it in kept if it in session.stats_by_machine]
-        ports = {it.machine: it for it in frozen.answers}
-        answers = {it: frozen.answers[ports[it]] for it in wanted if it in ports}
-        for port in (port for machine, port in ports.items() if machine not in answers):
-            del frozen.answers[port]
-            port.release(frozen.number)
-        if answers:
-            await asyncio.wait(answers.values(), timeout=_LONGEST_FREEZE)
-        states = {machine: it.result() for machine, it in answers.items() if it.done()}
-        for machine in wanted:
-            session.stats_of(machine).begin_again()
+        wanted = _choose(session, nodes)
+        states = await frozen.states_of(wanted)
         held_ms = max((it.held_ms for it in states.values()), default=0)
         oldest = frozen.time - min(held_ms + _MARGIN_MS, self._reach_ms) * _MILLISECOND
         buffer = Buffer(0, _ON_THE_WAY, streaming=False, fair=False, on_filling=lambda: None)
-        has_ftrace = any(
-            it.config.name == ftrace_start.SOURCE for it in session.config.data_sources
-        )
         file.reader.add_earlier(buffer, oldest)
-        for machine in sorted(wanted, key=lambda it: (order.get(it.name, 0), it.name)):
+        for machine in wanted:
             machine_stats, state = session.stats_of(machine), states.get(machine)
             self._set_extent(machine_stats, state or wire.HistoryState(), frozen.time)
-            if state is None:
-                machine_stats.add_shortfall("its history is missing, as its relay does not answer")
-                continue
-            machine_stats.link_lost = False
-            if has_ftrace and state.size and not machine_stats.sources:
-                machine_stats.sources[ftrace_start.SOURCE] = oldest  # An earlier host started it.
-            if state.dropped:
-                machine_stats.lose(LossCause.OVERWRITTEN, 0, state.dropped)
-            new_id = session.sources.new_sequence_id
-            replay = Replay(buffer, machine_stats, new_id, lacks_start=bool(state.dropped))
-            try:
-                await self._fetch(ports[machine], frozen.number, machine_stats, replay, file)
-            except (OSError, ProtocolError, DecodeError) as error:
-                why = str(error) or "its relay does not answer"
-                machine_stats.add_shortfall(f"its history is cut short, as {why}")
-            ports[machine].release(frozen.number)
-            left = state.size - replay.size
-            replay.finish(goes_on=session.is_clone or left > 0)
-            if left > 0:
-                machine_stats.lose(file.early_end or LossCause.MISSING_CHUNK, 0, left)
-            await file.drain()
+            machine_stats.begin_again()
+        for machine in wanted:
+            if machine in states:
+                await self._add(machine, frozen, states[machine], buffer, file)
+            else:
+                missing = "its history is missing, as its relay does not answer"
+                session.stats_of(machine).add_shortfall(missing)
+
+    async def _add(
+        self,
+        machine: Machine,
+        frozen: Frozen,
+        state: wire.HistoryState,
+        buffer: Buffer,
+        file: TraceFile,
+    ) -> None:
+        session = file.reader.session
+        machine_stats, names = session.stats_of(machine), session.config.data_sources
+        machine_stats.link_lost = False
+        has_ftrace = any(it.config.name == ftrace_start.SOURCE for it in names)
+        if has_ftrace and state.size and not machine_stats.sources:  # An earlier host started it.
+            machine_stats.sources[ftrace_start.SOURCE] = session.duration_start
+        if state.dropped:
+            machine_stats.lose(LossCause.OVERWRITTEN, 0, state.dropped)
+        new_id = session.sources.new_sequence_id
+        replay = Replay(buffer, machine_stats, new_id, lacks_start=bool(state.dropped))
+        try:
+            if not file.early_end:
+                await self._fetch(frozen.ports[machine], frozen.number, machine_stats, replay, file)
+        except (OSError, ProtocolError, DecodeError) as error:
+            why = str(error) or "its relay does not answer"
+            machine_stats.add_shortfall(f"its history is cut short, as {why}")
+        frozen.release([machine])
+        left = state.size - replay.size
+        replay.finish(goes_on=session.is_clone or left > 0)
+        if left > 0:
+            machine_stats.lose(file.early_end or LossCause.MISSING_CHUNK, 0, left)
+        await file.drain()
 
     async def _fetch(
         self,
@@ -171,8 +182,6 @@ class Histories:
         replay: Replay,
         file: TraceFile,
     ) -> None:
-        if file.early_end:
-            return
         async with port.reading(number) as blocks:
             notes, _ = await anext(blocks)
             records = itertools.islice(history.records(notes), history.MOST_NOTES)
@@ -201,3 +210,11 @@ class Histories:
     def _set_extent(self, machine_stats: MachineStats, state: wire.HistoryState, now: int) -> None:
         machine_stats.whole_since = now - min(state.held_ms, self._reach_ms) * _MILLISECOND
         machine_stats.lacks_room = state.is_full
+
+
+def _choose(session: Session, nodes: Sequence[str] | None) -> list[Machine]:
+    places = {name: at for at, name in enumerate(nodes or ())}
+    kept = {it for it in session.stats_by_machine if it.keeps}
+    wanted = {it for it in kept if nodes is None or it.name in places}
+    session.leave_out(kept - wanted)
+    return sorted(wanted, key=lambda it: (places.get(it.name, 0), it.name))
