@@ -759,6 +759,9 @@ spec:
                       type: integer
                       description: How many of its firings stored no snapshot. They do not count against
                         maxCount.
+                    lastSkipped:
+                      type: integer
+                      description: Which firing was the last of those, counted from 1.
                     lastPod:
                       type: string
                       description: The pod that the last firing was about, as NAMESPACE/NAME.
@@ -770,11 +773,14 @@ spec:
                       type: string
                       description: Since when firings are being ignored because maxCount is used up. It
                         is unset again once the whole of maxCount is back.
+                    onlyRepeats:
+                      type: boolean
+                      description: True if only repeats were ignored, since a firing is left for something
+                        new.
                     nextTime:
                       format: date-time
                       type: string
-                      description: While firings are being ignored, when the trigger gets one back. It
-                        is unset if never.
+                      description: Until when firings are ignored. It is unset if that is for good.
                     fullTime:
                       format: date-time
                       type: string

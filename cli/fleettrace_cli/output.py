@@ -8,7 +8,7 @@ from typing import Any
 import yaml
 
 from fleettrace.api import scalars
-from fleettrace.api.status import Status
+from fleettrace.api.status import Status, now
 from fleettrace.report import NodeReport, Report
 from fleettrace_common.results import budgets, gaps, histories
 
@@ -91,7 +91,7 @@ def details(status: Status) -> list[str]:
     lines += [
         f"Trigger {it.name}: {budgets.describe(it)}"
         for it in status.triggers or ()
-        if it.ignored_since
+        if it.ignored_since and not (it.next_time and it.next_time < now())
     ]
     if status.history:
         lines.append(f"History: {histories.describe(status.history)}")

@@ -136,22 +136,24 @@ async def test_a_trigger_about_a_pod_fetches_only_the_nodes_around_it(daemons, t
     assert [it["name"] for it in report["nodes"]] == ["a", "c"]
     assert "around shop/api" in report["notes"][0]
     assert list(numbers_in((await snapshot(host, node="b"))[0])) == ["b"]
-    assert list(numbers_in((await snapshot(host))[0])) == ["a", "b", "c"]
+    for about in ({}, {"node": "elsewhere"}):
+        assert list(numbers_in((await snapshot(host, **about))[0])) == ["a", "b", "c"]
 
 
 async def test_a_history_that_does_not_fit_into_the_file_or_is_lost_is_reported(daemons, tmp_path):
     spec = COUNTING | {"keep": "1m", "maxSize": "1Mi", "compression": "None"}
     host = HostProcess(daemons, tmp_path, spec, "abc", analysis="0s")
-    count_on(daemons, "a", padding=4000)
-    count_on(daemons, "b")
+    count_on(daemons, "a")
+    count_on(daemons, "b", padding=4000)
     relay = count_on(daemons, "c")
     await host.reaches(holds(2))
     relay.kill()
     await host.reaches(
         lambda it: ("c", "LinkLost") in problems(it) or ("c", "LinkDown") in problems(it)
     )
-    content, report = await snapshot(host)
-    assert len(content) <= 1 << 20 and is_whole(numbers_in(content)["a"])
+    content, report = await snapshot(host, node="b")
+    assert len(content) <= 1 << 20 and is_whole(numbers_in(content)["b"])
+    assert report["nodes"][0]["historySeconds"] == 0
     assert [it["loss"]["sizeLimit"]["bytes"] > 0 for it in report["nodes"][:2]] == [True, True]
     missing = "its history is missing, as its relay does not answer"
     assert {"node": "c", "reason": "SourceIncomplete", "message": missing} in report["problems"]
@@ -186,6 +188,41 @@ async def test_the_next_host_gets_the_history_with_no_gap_and_the_triggers_that_
     assert min(times) > 0 and abs(times[-1] - fired) < 2e9
     assert max(b - a for a, b in itertools.pairwise(times)) < 1e9
     assert report["nodes"][0]["clockErrorNs"] < 20e6
+
+
+@pytest.mark.parametrize("keep", ["1m", None])
+async def test_a_snapshot_whose_host_was_killed_is_taken_again_or_reported(daemons, tmp_path, keep):
+    spec = COUNTING | {"keep": keep, "triggers": [{"name": "t", "delay": "1h"}]}
+    first = HostProcess(daemons, tmp_path, spec, analysis="0s")
+    count_on(daemons, "a")
+    await first.reaches(holds(0))
+    await first.fire(Firing(name="t", id="1", cause="a test"))
+    progress = await first.reaches(lambda it: it.triggers)
+    first.process.kill()
+    await asyncio.to_thread(first.process.wait)
+    host = first.successor(triggers=progress.triggers)
+    progress = await host.reaches(lambda it: it.artifacts or it.problems)
+    if keep:
+        assert numbers_in(content_of(progress.artifacts[0]))["a"][0] == 0
+    else:
+        assert (problems(progress), progress.triggers[0].skipped) == (
+            [(None, "SnapshotSkipped")],
+            1,
+        )
+
+
+async def test_a_node_whose_new_relay_streams_is_aligned_like_any_that_does(daemons, tmp_path):
+    host = HostProcess(daemons, tmp_path, COUNTING | {"keep": "1m"}, analysis="0s")
+    relay = count_on(daemons, "a")
+    await host.reaches(holds(1))
+    relay.terminate()
+    await host.reaches(lambda it: not holds(1)(it))
+    await asyncio.to_thread(relay.wait)
+    daemons.relay("a", flags=["--keep-size=0"])
+    await host.reaches(lambda it: it.received_bytes)
+    content, report = await snapshot(host)
+    assert numbers_in(content)["a"] and report["nodes"][0]["clockErrorNs"]
+    assert [it["reason"] for it in report["problems"]] == ["LinkLost"]
 
 
 async def test_a_stock_relay_streams_beside_stock_probes_that_outlast_a_host(daemons, tmp_path):

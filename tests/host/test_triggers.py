@@ -8,7 +8,7 @@ import pytest
 
 from fleettrace.api import status
 from fleettrace.api.spec import Trigger
-from fleettrace.api.status import TriggerStatus
+from fleettrace.api.status import Artifact, TriggerStatus
 from fleettrace_common.control.firings import Firing
 from fleettrace_common.plan.job import RecorderPlan
 from fleettrace_common.traces.messages import TraceConfig
@@ -107,7 +107,8 @@ async def test_a_crash_loop_gets_a_few_snapshots_and_cannot_hide_an_incident(rec
     assert (len(recorder.snapshots), recorder.state.ignored_since.minute) == (1 + hours, 3)
     assert recorder.state.next_time == NOON + timedelta(hours=hours, minutes=1)
     assert recorder.fire("t", after=0.6, subject="incident") == ["t"]
-    assert recorder.fire("t", after=0.6, subject="incident") == []
+    assert (recorder.state.only_repeats, recorder.fire("t", after=0.6, subject="x")) == (True, [])
+    assert (recorder.state.only_repeats, recorder.state.ignored_since) == (None, recorder.now)
     for _ in range(8 * 60):
         recorder.fire("t", after=1, subject="loop")
     assert recorder.fire("t", after=0.6, subject="incident") == ["t"]
@@ -132,6 +133,45 @@ async def test_one_incident_is_one_snapshot_unless_its_triggers_differ(recorder)
     assert recorder.fire("oom", "crash", "late") == ["oom", "late"]
     assert recorder.fire("oom", "crash", after=0.1) == [], "it is within the cooldown of oom"
     assert recorder.fire("oom", "crash", after=1) == ["crash"], "oom has none left"
+
+
+async def test_an_oom_loop_does_not_use_up_the_budget_for_crashes(recorder):
+    recorder.start({"name": "oom", "refill": "1h"}, {"name": "crash", "refill": "1h"})
+    fired = [recorder.fire("oom", "crash", after=1, subject="loop") for _ in range(4)]
+    assert fired == [["oom"], ["oom"], [], []]
+
+
+@pytest.mark.parametrize(
+    ("age", "keep", "placed"), [(60, 300, 60), (3, 300, 0), (60, 0, 0), (900, 300, 300)]
+)
+async def test_a_late_firing_is_put_at_its_own_time_if_the_history_has_that(
+    recorder, monkeypatch, age, keep, placed
+):
+    monkeypatch.setattr(triggers.trace_clock, "now", lambda: 1000 * 10**9)
+    recorder.start({"name": "t"}, keep=keep)
+    then = NOON - timedelta(seconds=age)
+    recorder.triggers.from_operator(Firing(name="t", id="1", cause="", time=then))
+    recorder.triggers.hurry()
+    assert recorder.snapshots[0].packet.timestamp == (1000 - placed) * 10**9
+
+
+@pytest.mark.parametrize(
+    ("state", "stored", "count"),
+    [
+        ({}, {"time": NOON - timedelta(seconds=1)}, 1),
+        ({}, {"time": NOON}, 0),
+        ({}, {"time": NOON, "trigger": "_handover"}, 1),
+        ({}, {"firing": 1, "time": NOON}, 1),
+        ({}, {"firing": 2}, 0),
+        ({"last_skipped": 2}, {}, 0),
+    ],
+)
+async def test_a_new_host_knows_which_firing_has_no_snapshot(recorder, state, stored, count):
+    recorder.start(
+        {"name": "t"}, earlier=[TriggerStatus(name="t", fired=2, last_time=NOON, **state)]
+    )
+    artifact = Artifact(**{"url": "", "size_bytes": 0, "sha256": "", "trigger": "t"} | stored)
+    assert len(recorder.triggers.unfinished([artifact])) == count
 
 
 async def test_an_alerts_snapshot_waits_until_a_new_hosts_ring_has_data(recorder, monkeypatch):

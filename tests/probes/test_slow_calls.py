@@ -66,7 +66,7 @@ def fired(monkeypatch, tmp_path):
     (logs := tmp_path / "var/log/containers").mkdir(parents=True)
     (logs / "x.log").symlink_to(f"/var/log/pods/shop_api-6d4cf56db6-x7k2p_{uid}/main/0.log")
 
-    def run(events, port=0, namespace="shop"):
+    def run(events, port=0, namespace="shop", clock=None):
         trigger, node, found = SlowCallTrigger("slow", 500_000_000, port), Node(), []
         node.turns = Turns(lambda *_: True, None, trigger.length)
         judge = firings.Firings(Options(namespace, (trigger,)), tmp_path)
@@ -74,6 +74,8 @@ def fired(monkeypatch, tmp_path):
         node.add(*sorted(events, key=lambda it: it[0]))
         for time in range(100, END, 100):
             node.calls(time)
+            if clock is not None:
+                clock.append(time)
             found += judge.take(node.turns, START + time * 10**6)
         return found
 
@@ -86,6 +88,10 @@ SLOW = {
     "a client whose calls all turn slow": connection(*quick(end=9000), *polls(9000, [700] * 20)),
     "the same on short connections": fresh(*quick(end=9000), *polls(9000, [700] * 20)),
     "a part of many calls": fresh(*quick(), *at_random(20_000, 24_000, 10, 700)),
+    "a call beside many pollers": fresh(
+        *(it for n in range(100) for it in polls(5 + 100 * n, [10_000] * 5))
+    )
+    + connection(*quick(end=29_000), (29_050, 700)),
     "a call beside long polls": connection(*polls(5, [7000] * 8))
     + connection(*quick(end=9000), (9000, 700)),
 }
@@ -99,6 +105,7 @@ HEALTHY = {
     "many pollers": fresh(
         *quick(), *(it for n in range(100) for it in polls(5 + 100 * n, [10_000] * 6, pause=40))
     ),
+    "polls from far away": fresh(*quick(), *polls(9000, [6000] * 8, pause=400)),
     "a stream": fresh(*quick()) + stream(),
     "calls below the threshold": connection(*quick(end=9000), (9000, 490)),
 }
@@ -109,6 +116,12 @@ def test_slow_calls_fire_once(fired, case):
     (firing,) = fired(SLOW[case])
     assert firing.cause == "a call from ::2 to port 80 of shop/api-6d4cf56db6-x7k2p took 0.700s"
     assert (firing.pod, firing.subject) == ("shop/api-6d4cf56db6-x7k2p", "shop/api:80")
+
+
+def test_a_server_is_known_although_its_thread_has_ended_with_its_answer(fired, monkeypatch):
+    events, clock = fresh(*quick(), (9000, 700)), []
+    monkeypatch.setattr(firings.processes, "pid_of", lambda tid: 7 * (9000 < clock[-1] < 9700))
+    assert [it.pid for it in fired(events, clock=clock)] == [7]
 
 
 @pytest.mark.parametrize("case", HEALTHY)

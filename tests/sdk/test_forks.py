@@ -155,7 +155,7 @@ async def test_a_child_can_connect_under_its_own_name(recording):
 @slow
 async def test_a_trigger_right_after_connect_is_fired(recording, monkeypatch):
     fired = []
-    monkeypatch.setattr(recording.host.service, "on_trigger", lambda name, _: fired.append(name))
+    monkeypatch.setattr(recording.host.service, "on_trigger", lambda name, *_: fired.append(name))
     code = "work.connect(); sdk.trigger('slow'); os._exit(0)"
     await recording.run("-c", f"import os, work; from fleettrace import sdk; {code}")
     assert await until(lambda: fired) == ["slow"]

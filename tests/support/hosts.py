@@ -41,10 +41,10 @@ class HostProcess:
                 pass_fds=[listener.fileno()],
             )
 
-    def successor(self, wrapper=()):
+    def successor(self, wrapper=(), triggers=None):
         """Start the host that takes over from this one."""
         other = copy.copy(self)
-        so_far = Status(recorder=Recorder(takeovers=self.job.takeovers + 1))
+        so_far = Status(recorder=Recorder(takeovers=self.job.takeovers + 1), triggers=triggers)
         other.job, other._wrapper = next_job(self.job, so_far, now()), wrapper
         other.directory = self.directory.with_name(f"scratch-{other.job.takeovers}")
         other.directory.mkdir()

@@ -86,7 +86,7 @@ class Keeper:
 
     def fire(self, firing: Commit.Firing) -> None:
         if len(self._firings) < _MOST_FIRINGS:
-            self._firings.append((time.monotonic(), firing))
+            self._firings.append((time.monotonic() - firing.age_ms / 1000, firing))
             self._may_fire.set()
         else:
             log.debug("the trigger %r is dropped, since too many wait for a host", firing.name)
@@ -141,6 +141,9 @@ class Keeper:
             with contextlib.suppress(OSError):
                 while self._firings and self._port and self._host_records:
                     fired, firing = self._firings[0]
-                    if time.monotonic() - fired < self.terms.keep_ms / 1000:
+                    firing.age_ms = min(
+                        round((time.monotonic() - fired) * 1000), self.terms.keep_ms
+                    )
+                    if firing.age_ms < self.terms.keep_ms:
                         await self._port.call("Fire", firing, frame_pb2.Empty)
                     self._firings.popleft()

@@ -157,4 +157,6 @@ class KeepingForwarder(Forwarder):
 
     def _forget(self, local_id: int) -> None:
         self._running.discard(local_id)
+        if not self._running:
+            self._remarks.Clear()
         super()._forget(local_id)

@@ -126,6 +126,8 @@ class TriggerStatus(Model):
     """For a flight recorder's Manual trigger, the highest snapshotRequests that it has answered."""
     skipped: int | None = Field(None, exclude_if=lambda it: it is None)
     """How many of its firings stored no snapshot. They do not count against maxCount."""
+    last_skipped: int | None = Field(None, exclude_if=lambda it: it is None)
+    """Which firing was the last of those, counted from 1."""
     last_pod: str | None = Field(None, exclude_if=lambda it: it is None)
     """The pod that the last firing was about, as NAMESPACE/NAME."""
     last_node: str | None = Field(None, exclude_if=lambda it: it is None)
@@ -135,8 +137,10 @@ class TriggerStatus(Model):
 
     It is unset again once the whole of maxCount is back.
     """
+    only_repeats: bool | None = Field(None, exclude_if=lambda it: it is None)
+    """True if only repeats were ignored, since a firing is left for something new."""
     next_time: datetime | None = Field(None, exclude_if=lambda it: it is None)
-    """While firings are being ignored, when the trigger gets one back. It is unset if never."""
+    """Until when firings are ignored. It is unset if that is for good."""
     full_time: datetime | None = Field(None, exclude_if=lambda it: it is None)
     """With refill, when the whole of maxCount is back."""
     recent_subjects: list[str] | None = Field(None, exclude_if=lambda it: it is None)

@@ -1,5 +1,7 @@
 """The messages by which a host is told that a trigger has fired, and where to look."""
 
+from datetime import datetime
+
 from pydantic import Field
 
 from fleettrace.api.base import Model
@@ -21,6 +23,8 @@ class Firing(Model):
     """The pod that it is about, as NAMESPACE/NAME."""
     node: str | None = None
     """The node that it is about, or that of its pod."""
+    time: datetime | None = None
+    """When it happened, if that may be a while ago."""
     subject: str | None = None
     """What its repeats have in common, such as the workload and container of a crash loop."""
 

@@ -16,7 +16,7 @@ def brief(summary: Summary) -> Analysis:
         for it in summary.findings[:MAX_FINDINGS]
     ]
     message = findings[0].message if findings else _without_findings(summary)
-    if summary.subject and not has_suffered(summary):
+    if summary.subject and summary.checked and not has_suffered(summary):
         message = " ".join(about_subject(summary))
     return Analysis(
         state=AnalysisState.DONE,

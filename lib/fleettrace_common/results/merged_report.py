@@ -101,11 +101,9 @@ def triggers(statuses: Iterable[TriggerStatus]) -> list[TriggerStatus]:
     ]
 
 
-def _ignoring(same: Sequence[TriggerStatus]) -> dict[str, datetime | None]:
-    ignoring = [it for it in same if it.ignored_since]
-    if not (first := min(ignoring, key=lambda it: it.ignored_since or _NEVER, default=None)):
-        return {}
-    return {"ignored_since": first.ignored_since, "next_time": first.next_time}
+def _ignoring(same: Sequence[TriggerStatus]) -> dict[str, object]:
+    newest = max(same, key=lambda it: it.ignored_since or _NEVER)
+    return {it: getattr(newest, it) for it in ("ignored_since", "only_repeats", "next_time")}
 
 
 def gaps(by_host: Mapping[int, Sequence[Gap]]) -> list[Gap]:

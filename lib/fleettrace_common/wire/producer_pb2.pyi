@@ -213,7 +213,7 @@ class Commit(_message.Message):
         ending: _containers.RepeatedScalarFieldContainer[int]
         def __init__(self, target_buffer: _Optional[int] = ..., timestamp: _Optional[int] = ..., name: _Optional[bytes] = ..., passing: _Optional[_Iterable[int]] = ..., ending: _Optional[_Iterable[int]] = ...) -> None: ...
     class Firing(_message.Message):
-        __slots__ = ("target_buffer", "name", "cause", "pod_uid", "pod", "subject", "pid")
+        __slots__ = ("target_buffer", "name", "cause", "pod_uid", "pod", "subject", "pid", "age_ms")
         TARGET_BUFFER_FIELD_NUMBER: _ClassVar[int]
         NAME_FIELD_NUMBER: _ClassVar[int]
         CAUSE_FIELD_NUMBER: _ClassVar[int]
@@ -221,6 +221,7 @@ class Commit(_message.Message):
         POD_FIELD_NUMBER: _ClassVar[int]
         SUBJECT_FIELD_NUMBER: _ClassVar[int]
         PID_FIELD_NUMBER: _ClassVar[int]
+        AGE_MS_FIELD_NUMBER: _ClassVar[int]
         target_buffer: int
         name: str
         cause: str
@@ -228,7 +229,8 @@ class Commit(_message.Message):
         pod: str
         subject: str
         pid: int
-        def __init__(self, target_buffer: _Optional[int] = ..., name: _Optional[str] = ..., cause: _Optional[str] = ..., pod_uid: _Optional[str] = ..., pod: _Optional[str] = ..., subject: _Optional[str] = ..., pid: _Optional[int] = ...) -> None: ...
+        age_ms: int
+        def __init__(self, target_buffer: _Optional[int] = ..., name: _Optional[str] = ..., cause: _Optional[str] = ..., pod_uid: _Optional[str] = ..., pod: _Optional[str] = ..., subject: _Optional[str] = ..., pid: _Optional[int] = ..., age_ms: _Optional[int] = ...) -> None: ...
     CHUNKS_FIELD_NUMBER: _ClassVar[int]
     PATCHES_FIELD_NUMBER: _ClassVar[int]
     FLUSH_ID_FIELD_NUMBER: _ClassVar[int]

@@ -92,6 +92,8 @@ def compose_ignored(
         f"Trigger {state.name} of {session.namespace}/{session.name} is being ignored since "
         f"{_shown(state.ignored_since)}, because {budget} is used up."
     )
+    if state.only_repeats:
+        headline += " That holds for repeats: its last firing is saved for something new."
     count = "1 firing has" if state.ignored == 1 else f"{state.ignored} firings have"
     until = f"again at {_shown(state.next_time)}" if state.next_time else "no more in this session"
     change = f"a refill shorter than {refill}" if refill else "a refill, such as 30m"

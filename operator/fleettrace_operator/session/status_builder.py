@@ -115,7 +115,7 @@ def events(old: Status, new: Status) -> Iterator[Event]:
         earlier = known.get(trigger.name) or TriggerStatus(name=trigger.name)
         if trigger.fired > earlier.fired:
             yield Event("Normal", "Triggered", f"{trigger.name}: {trigger.last_cause}")
-        if trigger.ignored_since and not earlier.ignored_since:
+        if trigger.ignored_since not in (None, earlier.ignored_since):
             yield Event("Warning", "TriggerIgnored", f"{trigger.name}: {budgets.describe(trigger)}")
     before, current = old.condition("Degraded"), new.condition("Degraded")
     if current and current.status == "True" and (before is None or before.status != "True"):

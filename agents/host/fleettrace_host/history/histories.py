@@ -74,6 +74,7 @@ class Histories:
             clear_period_ms=job.config.incremental_state_config.clear_period_ms,
         )
         self._service = service
+        self._former_nodes = frozenset(job.former_nodes)
         self._notes = ClockNotes(has_peers=job.share is not None)
         self._ports: dict[Machine, HistoryPort] = {}
         self._session: Session | None = None
@@ -123,11 +124,21 @@ class Histories:
         """The caller must release the result."""
         return Frozen(next(self._numbers), self._ports.values())
 
-    async def write(self, frozen: Frozen, nodes: Sequence[str] | None, file: TraceFile) -> None:
-        """Add these nodes, in this order, or else all. The file's session loses the others."""
+    async def write(
+        self, frozen: Frozen, file: TraceFile, nodes: Sequence[str] = (), *, and_others: bool = True
+    ) -> None:
+        """Add these nodes, in this order. The file's session loses those that are not added."""
         session = file.reader.session
-        wanted = _choose(session, nodes)
-        states = await frozen.states_of(wanted)
+        places = {name: at for at, name in enumerate(nodes)}
+        kept = {it for it in session.stats_by_machine if it.keeps}
+        states = await frozen.states_of({it for it in kept if and_others or it.name in places})
+        wanted = [
+            it
+            for it in sorted(kept, key=lambda it: (places.get(it.name, len(nodes)), it.name))
+            if (and_others or it.name in places)
+            and (it.name not in self._former_nodes or (it in states and states[it].size))
+        ]
+        session.leave_out(kept.difference(wanted))
         held_ms = max((it.held_ms for it in states.values()), default=0)
         oldest = frozen.time - min(held_ms + _MARGIN_MS, self._reach_ms) * _MILLISECOND
         buffer = Buffer(0, _ON_THE_WAY, streaming=False, fair=False, on_filling=lambda: None)
@@ -171,6 +182,7 @@ class Histories:
         left = state.size - replay.size
         replay.finish(goes_on=session.is_clone or left > 0)
         if left > 0:
+            machine_stats.whole_since = trace_clock.now()
             machine_stats.lose(file.early_end or LossCause.MISSING_CHUNK, 0, left)
         await file.drain()
 
@@ -210,11 +222,3 @@ class Histories:
     def _set_extent(self, machine_stats: MachineStats, state: wire.HistoryState, now: int) -> None:
         machine_stats.whole_since = now - min(state.held_ms, self._reach_ms) * _MILLISECOND
         machine_stats.lacks_room = state.is_full
-
-
-def _choose(session: Session, nodes: Sequence[str] | None) -> list[Machine]:
-    places = {name: at for at, name in enumerate(nodes or ())}
-    kept = {it for it in session.stats_by_machine if it.keeps}
-    wanted = {it for it in kept if nodes is None or it.name in places}
-    session.leave_out(kept - wanted)
-    return sorted(wanted, key=lambda it: (places.get(it.name, 0), it.name))

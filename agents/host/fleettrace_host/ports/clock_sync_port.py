@@ -9,6 +9,7 @@ from fleettrace_common.ipc.channels import Channel
 from fleettrace_common.ipc.server import Peer
 from fleettrace_common.timing.clocks import Sync
 from fleettrace_common.wire.relay_pb2 import SystemInfo
+from fleettrace_host.machines import trace_clock
 from fleettrace_host.service.service import Service
 
 
@@ -18,6 +19,10 @@ class RelayPort(relay_port.RelayPort):
         self._service = service
         self._machine = service.machines.of(peer)
         self._machine.relay = self
+        if self._machine.keeps:  # The relay before did, and this one has yet to say so.
+            self._machine.keeps = False
+            for machine_stats in service.live_machine_stats(self._machine):
+                machine_stats.whole_since = trace_clock.now()
         if self.link:
             self.link.on_resume = self._resumed
 

@@ -54,9 +54,9 @@ def handlers(recording: Recording, uid: str, fetched: asyncio.Event) -> list[web
         recording.widen(Job.unpack(body.decode()))
 
     def triggers() -> RecordingTriggers:
-        if not recording.triggers:
+        if not recording.recorder.triggers:
             raise web.HTTPConflict(text="it does not record")
-        return recording.triggers
+        return recording.recorder.triggers
 
     def peers() -> Peers:
         if not recording.peers:
@@ -72,7 +72,7 @@ def handlers(recording: Recording, uid: str, fetched: asyncio.Event) -> list[web
         triggers().from_peer(Firing.model_validate_json(body))
 
     async def pod_nodes(body: bytes) -> None:
-        recording.surroundings.take(PodNodes.model_validate_json(body))
+        recording.recorder.surroundings.take(PodNodes.model_validate_json(body))
 
     async def start(body: bytes) -> None:
         peers().start(Start.model_validate_json(body))

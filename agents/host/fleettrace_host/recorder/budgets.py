@@ -27,11 +27,14 @@ class Budget:
         state = self._state
         is_repeat = (subject or "")[:_LONGEST_SUBJECT] in (state.recent_subjects or ())
         most = max(self._most - is_repeat, 1)
-        if self._used(now) < most:
+        if (used := self._used(now)) < most:
             return True
-        state.ignored_since = state.ignored_since or now
+        only_repeats = used < self._most
+        if not state.ignored_since or (state.only_repeats and not only_repeats):
+            state.ignored_since = now
+        state.only_repeats = only_repeats or None
         if self._refill and state.full_time:
-            state.next_time = state.full_time - (most - 1) * self._refill
+            state.next_time = state.full_time - (self._most - 1 - only_repeats) * self._refill
         elif self._is_daily:
             state.next_time = datetime.combine(now.date() + timedelta(days=1), time(), now.tzinfo)
         return False
@@ -48,10 +51,11 @@ class Budget:
             recent = [*(state.recent_subjects or ()), subject[:_LONGEST_SUBJECT]]
             state.recent_subjects = recent[-min(2 * self._most, _MOST_SUBJECTS) :]
 
-    def give_back(self) -> None:
-        """A firing has stored no snapshot."""
+    def give_back(self, firing: int) -> None:
+        """The firing with this number has stored no snapshot."""
         state = self._state
         state.skipped = (state.skipped or 0) + 1
+        state.last_skipped = max(state.last_skipped or 0, firing)
         if state.fired_that_day:
             state.fired_that_day -= 1
         if self._refill and state.full_time:
@@ -62,7 +66,8 @@ class Budget:
     def update(self, now: datetime) -> None:
         if not self._used(now):
             state = self._state
-            state.ignored_since = state.next_time = state.full_time = state.recent_subjects = None
+            state.ignored_since = state.next_time = state.only_repeats = None
+            state.full_time = state.recent_subjects = None
 
     def _used(self, now: datetime) -> int:
         state = self._state

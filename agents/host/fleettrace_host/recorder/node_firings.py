@@ -1,6 +1,7 @@
 """Turns what a node says has happened into a trigger's firing, if it is the session's business."""
 
 import os
+from datetime import UTC, datetime, timedelta
 
 from fleettrace.api.status import one_line
 from fleettrace_common.control.firings import Firing
@@ -23,8 +24,11 @@ def take(said: Commit.Firing, machine: Machine, job: Job, triggers: RecordingTri
     else:
         return
     node = machine.name if pod else None
-    firing = Firing(name=name, id="", cause=cause, pod=pod or None, node=node, subject=subject)
-    triggers.from_source(kind, firing)
+    time = datetime.now(UTC) - timedelta(milliseconds=said.age_ms)
+    about = {"pod": pod or None, "node": node, "subject": subject, "time": time}
+    triggers.from_source(
+        kind, Firing.model_validate({"name": name, "id": "", "cause": cause} | about)
+    )
 
 
 def _is_own(pid: int, uid: str, pod: str, machine: Machine, job: Job) -> bool:

@@ -172,7 +172,7 @@ class NodeReports:
         seconds, keep = None, self._readiness.job.keep
         if node_stats and not self._session.config.write_into_file:
             seconds = round(
-                min(max(map(self._history, node_stats)), keep.seconds if keep else math.inf), 1
+                min(self._history(node_stats[-1]), keep.seconds if keep else math.inf), 1
             )
         is_full = any(it.lacks_room for it in node_stats) and not (keep and seconds == keep.seconds)
         if is_full and keep:
@@ -222,7 +222,10 @@ class NodeReports:
 
     def _history(self, machine_stats: MachineStats) -> float:
         end = self._session.metadata.events.get("tracing_disabled", self._now)
-        since = machine_stats.whole_since
+        since, machine = machine_stats.whole_since, machine_stats.machine
+        is_away = not machine.relay or machine.relay.channel.silence > _NOTICEABLE_CUT
+        if machine.keeps and is_away and not self._session.ended.is_set():
+            return 0
         if since is None:
             since = min(machine_stats.sources.values(), default=end)
         return max(end - since, 0) / 1e9

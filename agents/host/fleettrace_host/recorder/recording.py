@@ -20,35 +20,30 @@ from fleettrace.report import (
     Report,
 )
 from fleettrace_common.plan.job import SOURCES_START, Job
-from fleettrace_common.results import histories, merged_report
+from fleettrace_common.results import histories
 from fleettrace_common.runtime import waiting
 from fleettrace_common.sources import configs
 from fleettrace_common.stores import parts
 from fleettrace_common.stores.folders import REPORT, TRACE, Folder, StoreError
-from fleettrace_common.wire.producer_pb2 import Commit
-from fleettrace_host.history.histories import Histories
 from fleettrace_host.output.trace_file import TraceFile
 from fleettrace_host.output.trace_reader import TraceReader
 from fleettrace_host.ports import endpoints
-from fleettrace_host.recorder import checkpoints, node_firings, node_reports, profiles, uploads
+from fleettrace_host.recorder import checkpoints, node_reports, profiles, uploads
 from fleettrace_host.recorder.checkpoints import Checkpointer
 from fleettrace_host.recorder.cluster_tracks import ClusterSource
+from fleettrace_host.recorder.flight_recorder import FlightRecorder
 from fleettrace_host.recorder.node_readiness import NodeReadiness
 from fleettrace_host.recorder.pacing import Pacing
 from fleettrace_host.recorder.peers import Peers
 from fleettrace_host.recorder.reports import Reports
 from fleettrace_host.recorder.snapshots import Ring, Snapshots
 from fleettrace_host.recorder.summaries import Summaries
-from fleettrace_host.recorder.surroundings import Surroundings
-from fleettrace_host.recorder.triggers import Fired, RecordingTriggers
 from fleettrace_host.service.service import Service
-from fleettrace_host.service.session import End, Session, State
+from fleettrace_host.service.session import End, Session
 from fleettrace_host.spans.source import SpanSource
 
 log = logging.getLogger(__name__)
 
-_FILLING_TIME = 10.0
-"""An alert from a gap finds a new host's ring empty, so its snapshot waits for this much data."""
 _LAST_RETRIES = 20.0
 """For how many seconds a host that is told to terminate retries a store that fails."""
 
@@ -78,15 +73,14 @@ class Recording:
         self._readiness = NodeReadiness(self._service, job)
         host = self._service.machines.host
         self.spans = SpanSource(job, host, terminating) if job.has_spans else None
-        self.surroundings = Surroundings()
-        self._histories = Histories(self._service, job) if job.keep else None
-        self._hands_over = False
         self._session: Session | None = None
         self._writing: tuple[TraceFile, Checkpointer] | None = None
-        self._triggers: RecordingTriggers | None = None
         self._reports: Reports | None = None
         self._summaries = Summaries(job.timeouts.analysis, terminating)
         self._snapshots = Snapshots(directory, self._folder, self._summaries, job)
+        self.recorder = FlightRecorder(
+            self._service, lambda: self._job, self._snapshots, self.peers
+        )
         self._progress = Progress()
         self._pacing = Pacing.of(len(job.nodes), self._service.link_grace)
         self._set_problems(job.problems)
@@ -118,20 +112,14 @@ class Recording:
         if not progress.report_url:
             progress.artifacts = self._snapshots.artifacts
             progress.analysis = self._snapshots.analysis
-        progress.questions = self.surroundings.questions or None
-        if self._triggers:
-            progress.triggers = self._triggers.statuses
-            progress.snapshot_requests = self._triggers.requests
+        progress.questions = self.recorder.surroundings.questions or None
+        if triggers := self.recorder.triggers:
+            progress.triggers, progress.snapshot_requests = triggers.statuses, triggers.requests
         return progress
 
     def report(self) -> Report | None:
         """Return the report as of now, or None if recording has not begun."""
         return self._reports.so_far() if self._reports else None
-
-    @property
-    def triggers(self) -> RecordingTriggers | None:
-        """None if recording has not begun."""
-        return self._triggers
 
     def widen(self, job: Job) -> None:
         """Take a newer revision of the job, which selects more nodes or pods."""
@@ -158,7 +146,7 @@ class Recording:
                     relays=True,
                     authenticator=authenticator,
                     pace=self._pacing.pace,
-                    history_port=self._histories.port if self._histories else None,
+                    history_port=kept.port if (kept := self.recorder.histories) else None,
                 ):
                     if self._job.has_timeline:
                         waiting.spawn(
@@ -210,15 +198,15 @@ class Recording:
         )
         service.offer_all(session)
         session.start(SOURCES_START)
-        triggers = self._triggers = self._start_triggers(session)
+        triggers = self.recorder.make_triggers(session)
         if self.spans:
             self.spans.start(session, partial(triggers.from_source, "Span"))
-        if self._histories:
-            self._histories.start(session)
         start = self._progress.start_time = status.now()
         reports = self._reports = Reports(
             session, start, self._readiness, triggers, self._snapshots, self.peers, self.spans
         )
+        complete = self.spans.complete if self.spans else None
+        self.recorder.start(Ring(service, session, reports.of, complete, self.recorder.histories))
         with self._trace.open("wb", buffering=0) as output:
             file = TraceFile(TraceReader(self._service, session), output)
             file.disk_full_timeout = scalars.seconds(self._job.timeouts.disk_full)
@@ -236,7 +224,7 @@ class Recording:
                 checkpointing.cancel()
                 catching_up.cancel()
         report = reports.of(session)
-        if self._hands_over:
+        if self.recorder.has_handed_over:
             report.notes.append("the nodes' histories are not in it, but stay for the next host")
         if session.end_reason not in (End.DURATION, End.STOPPED, End.TRIGGERED) or file.error:
             ending = End.WRITE_FAILED if file.error else End(report.end_reason)
@@ -250,54 +238,8 @@ class Recording:
             raise _Failure(End.WRITE_FAILED.value, file.error)
         return report
 
-    def _start_triggers(self, session: Session) -> RecordingTriggers:
-        service, plan = self._service, self._job.recorder
-
-        def snapshot(fired: Fired) -> None:
-            assert self._reports
-            complete = self.spans.complete if self.spans else None
-            ring = Ring(service, session, self._reports.of, complete, self._histories)
-            choose = partial(self.surroundings.choose, self._job, fired.trigger)
-            self._snapshots.take(ring, fired, choose)
-
-        pass_on = self.peers.pass_on if self.peers else None
-        filling = _FILLING_TIME if self._job.takeovers and not self._histories else 0
-        triggers = RecordingTriggers(self._job.triggers, session, snapshot, pass_on, plan, filling)
-        if plan:
-            # Each host counts the firings that it ignored itself.
-            others = self.peers.triggers if self.peers else ()
-            fired = (it.model_copy(update={"ignored": 0}) for it in others)
-            triggers.continue_from(merged_report.triggers([*plan.triggers, *fired]))
-        service.on_firing = lambda it, machine: node_firings.take(it, machine, self._job, triggers)
-        service.on_trigger = lambda name, producer, pod_uid: service.on_firing(
-            Commit.Firing(name=name, cause=producer.name, pod_uid=pod_uid), producer.machine
-        )
-        return triggers
-
-    async def _add_histories(self, file: TraceFile) -> None:
-        """The snapshots go first, since a relay is read by one at a time."""
-        if not self._histories:
-            return
-        await self._snapshots.wait_until_written()
-        if not self._hands_over:
-            frozen = self._histories.freeze()
-            await self._histories.write(frozen, None, file)
-
-    async def _hand_over(self, session: Session) -> None:
-        """Leave the nodes' histories to the next host, if there will be one.
-
-        No trace of this host will have them, so no snapshot can wait for its delay.
-        """
-        if self._histories and self._triggers and self._job.recorder:
-            self._triggers.hurry()
-            await self._snapshots.wait_until_written()
-            if session.state is State.RECORDING and not self.stopping.is_set():
-                self._triggers.hurry()
-                self._histories.hand_over()
-                self._hands_over = True
-
     async def _write_until_ended(self, session: Session, file: TraceFile) -> None:
-        writing = asyncio.create_task(file.write_session(self._add_histories))
+        writing = asyncio.create_task(file.write_session(self.recorder.add_histories))
         written = asyncio.Event()
         writing.add_done_callback(lambda _: written.set())
         await session.wait_for_duration_start()
@@ -308,8 +250,8 @@ class Recording:
         self._enter(Phase.RECORDING, "Recording", f"recording {length}")
         # The waits are bounded by the duration, the stop's timeouts, and `disk_full_timeout`.
         await waiting.any_of(session.ended, self.stopping, self._terminating, timeout=None)
-        if self._terminating.is_set():
-            await self._hand_over(session)
+        if self._terminating.is_set() and self._job.recorder:
+            await self.recorder.hand_over(self.stopping.is_set)
         session.stop(End.TERMINATED if self._terminating.is_set() else End.STOPPED)
         await waiting.any_of(session.ended, self._terminating, timeout=None)
         session.hurry()

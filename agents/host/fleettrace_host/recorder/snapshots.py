@@ -101,7 +101,9 @@ class Snapshots:
             if histories:
                 cleanup.callback((frozen := histories.freeze()).release)
                 choice, _ = await asyncio.gather(choose(), completing)
-                add = partial(histories.write, frozen, choice.nodes)
+                add = partial(
+                    histories.write, frozen, nodes=choice.nodes, and_others=choice.are_all
+                )
             else:
                 await completing
             async with self._writing:
@@ -110,7 +112,7 @@ class Snapshots:
         async def take() -> None:
             async with self._room:
                 if self._unstored + self._unwritten >= WAITING_SNAPSHOTS:
-                    self._skip(fired, f"{WAITING_SNAPSHOTS} others still wait for the store")
+                    self.skip(fired, f"{WAITING_SNAPSHOTS} others still wait for the store")
                     return
                 self._unwritten += 1
                 try:
@@ -161,7 +163,7 @@ class Snapshots:
             failure = f"cannot write its file: {error.strerror}"
         if failure:
             shutil.rmtree(directory, ignore_errors=True)
-            self._skip(fired, failure)
+            self.skip(fired, failure)
             return
         report = ring.report_of(copy)
         report.end_reason, report.triggers = SNAPSHOT, [fired.trigger]
@@ -188,7 +190,7 @@ class Snapshots:
     def _set_retry_reason(self, cause: str) -> None:
         self.retry_reason = cause
 
-    def _skip(self, fired: Fired, why: str) -> None:
+    def skip(self, fired: Fired, why: str) -> None:
         fired.give_back()
         message = f"there is no snapshot for {fired.trigger.name}: {why}"
         self.problems.append(Problem(reason="SnapshotSkipped", message=message))

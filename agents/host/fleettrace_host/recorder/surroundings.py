@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from fleettrace.api.status import TriggerStatus
@@ -12,9 +13,14 @@ _LONGEST_WAIT = 10.0
 
 
 class Choice(NamedTuple):
-    nodes: list[str] | None = None
-    """The nearest come first. None means all."""
+    nodes: Sequence[str] = ()
+    """The nearest come first."""
     note: str = ""
+    """Without one, all the others follow."""
+
+    @property
+    def are_all(self) -> bool:
+        return not self.note
 
 
 class Surroundings:
@@ -31,10 +37,11 @@ class Surroundings:
 
     async def choose(self, job: Job, trigger: TriggerStatus) -> Choice:
         pod, hosts = trigger.last_pod, job.share.count if job.share else 1
+        near = [*filter(None, [trigger.last_node])]
         if not job.keep or len(job.nodes) * hosts <= job.keep.few_nodes:
-            return Choice()
-        peers = await self._ask(pod) if pod else []
-        if not (near := [*filter(None, [trigger.last_node]), *peers]):
+            return Choice(near)
+        near += (peers := await self._ask(pod) if pod else [])
+        if not near or (hosts == 1 and {*job.nodes, *job.former_nodes}.isdisjoint(near)):
             return Choice()
         if not pod:
             return Choice(near, f"only the history of {trigger.last_node} was fetched")

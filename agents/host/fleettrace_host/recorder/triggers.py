@@ -6,12 +6,13 @@ Perfetto's own triggers, those of a TraceConfig, are in `service/triggers.py`.
 import math
 import time
 from collections import OrderedDict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 from fleettrace.api import scalars, status
 from fleettrace.api.spec import Trigger
-from fleettrace.api.status import TriggerStatus
+from fleettrace.api.status import MAX_LISTED_SNAPSHOTS, Artifact, TriggerStatus
 from fleettrace_common.control.firings import Firing
 from fleettrace_common.plan.job import RecorderPlan
 from fleettrace_common.traces.messages import TracePacket
@@ -21,6 +22,8 @@ from fleettrace_host.service.session import End, Session, State
 
 _MAX_SEEN = 4096
 _LONGEST_CAUSE = 200
+_LATE = 5.0
+"""Kubernetes' times are whole seconds on other clocks, so a smaller delay means nothing."""
 
 
 class Fired(NamedTuple):
@@ -48,10 +51,12 @@ class RecordingTriggers:
         pass_on: Callable[[Firing], None] | None = None,
         recorder: RecorderPlan | None = None,
         filling_time: float = 0,
+        keep: float = 0,
     ) -> None:
         """`pass_on` is told of each firing that the session's other hosts must repeat.
 
-        An alert's snapshot waits until the ring has had `filling_time` seconds.
+        An alert's snapshot waits until the ring has had `filling_time` seconds. A firing that comes
+        late is put at its own time, as far back as the `keep` seconds that the nodes hold.
         """
         self.requests = 0
         self._pass_on = pass_on
@@ -65,6 +70,7 @@ class RecordingTriggers:
         """The ids of the firings that have their snapshot, each with that snapshot's delay."""
         self._delayed: list[Fired] = []
         self._recorder = recorder
+        self._keep = keep
         self._filled = time.monotonic() + filling_time
 
     def continue_from(self, earlier: Iterable[TriggerStatus]) -> None:
@@ -76,6 +82,22 @@ class RecordingTriggers:
                 cooldown = scalars.seconds(self._triggers[it.name].cooldown)
                 passed = (status.now() - it.last_time).total_seconds()
                 self._cooldown_ends[it.name] = time.monotonic() + cooldown - max(passed, 0)
+
+    def unfinished(self, stored: Sequence[Artifact]) -> list[Fired]:
+        """Return each trigger's last firing, if an earlier host ended before it was stored.
+
+        `stored` has the newest snapshots.
+        """
+        oldest = stored[0].time if len(stored) >= MAX_LISTED_SNAPSHOTS else None
+        return [
+            self._fired(name, (status.now() - state.last_time).total_seconds())
+            for name, state in self._statuses.items()
+            if state.last_time
+            and not (oldest and state.last_time <= oldest)
+            and self._triggers[name].action == "Snapshot"
+            and state.last_skipped != state.fired
+            and not any(_is_of(it, state) for it in stored)
+        ]
 
     @property
     def statuses(self) -> list[TriggerStatus]:
@@ -138,6 +160,8 @@ class RecordingTriggers:
             if self._pass_on:
                 self._pass_on(firing.model_copy(update={"count": state.fired}))
             return
+        elif trigger.refill and firing.subject in (state.recent_subjects or ()):
+            self._cover(trigger, firing)
         state.ignored += 1
         if self._pass_on and firing.requests:
             self._pass_on(firing)  # Or the next host would be asked when this one has ended.
@@ -151,18 +175,16 @@ class RecordingTriggers:
         session, name, state = self._session, trigger.name, self._status(trigger.name)
         self._cooldown_ends[name] = time.monotonic() + scalars.seconds(trigger.cooldown)
         self._cover(trigger, firing)
-        budget = self._budget(name)
-        budget.spend(count - state.fired, firing.subject, status.now())
+        self._budget(name).spend(count - state.fired, firing.subject, status.now())
         state.fired = count
         state.last_time, state.last_cause = status.now(), firing.cause[:_LONGEST_CAUSE]
         state.last_alert, state.last_pod, state.last_node = firing.alert, firing.pod, firing.node
         delay = scalars.seconds(trigger.delay)
         if trigger.alert:
             delay = max(delay, self._filled - time.monotonic())
-        told = {"trigger_name": name, "producer_name": state.last_cause}
-        packet = TracePacket(timestamp=trace_clock.now(), trigger=told)
-        session.metadata.add_packet(packet)
-        fired = Fired(state.model_copy(), packet, budget.give_back)
+        age = (status.now() - firing.time).total_seconds() if firing.time else 0
+        fired = self._fired(name, min(age, self._keep) if age > _LATE else 0)
+        session.metadata.add_packet(fired.packet)
 
         def act() -> None:
             if trigger.action == "Stop":
@@ -175,3 +197,18 @@ class RecordingTriggers:
             self._delayed.append(fired)
         if not session.after(round(delay * 1000), act):
             act()
+
+    def _fired(self, name: str, age: float) -> Fired:
+        state = self._status(name).model_copy()
+        told = {"trigger_name": name, "producer_name": state.last_cause}
+        packet = TracePacket(timestamp=max(trace_clock.now() - round(age * 1e9), 0), trigger=told)
+        return Fired(state, packet, partial(self._budget(name).give_back, state.fired))
+
+
+def _is_of(snapshot: Artifact, state: TriggerStatus) -> bool:
+    """The status can be a moment older than the list of snapshots."""
+    if snapshot.trigger != state.name:
+        return False
+    if snapshot.firing:
+        return snapshot.firing >= state.fired
+    return bool(snapshot.time and state.last_time and snapshot.time >= state.last_time)

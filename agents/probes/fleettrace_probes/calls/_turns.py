@@ -100,6 +100,8 @@ class Turns:
     slow_answers = cython.declare(list, visibility="readonly")
     """The fields of a `slow_calls.Answer` for each. The caller clears it."""
     _slow_answer: cython.longlong
+    _asked = cython.declare(cython.pointer(_Connection)[256])
+    _asked_count: cython.uint
     _clients = cython.declare(_Client[4096])
     _is_server: Any
     _files: Files
@@ -162,6 +164,17 @@ class Turns:
                 self._files.forget()
         self._end_batch()
         return self._batches
+
+    def working(self) -> dict[tuple[bytes, int], int]:
+        """Return a thread that has a request just now, for the addresses and ports of new ones."""
+        found = {}
+        index: cython.uint
+        for index in range(min(self._asked_count, 256)):
+            it: cython.pointer[_Connection] = self._asked[index]
+            if it.phase == _ASKING:
+                found[it.ends.local[:16], it.ends.local_port] = it.reader
+        self._asked_count = 0
+        return found
 
     def open_calls(self, address: bytes, port: cython.int, client: bytes) -> list[int]:
         """Return when this client's calls to this port began, if they still have no answer."""
@@ -237,6 +250,9 @@ class Turns:
         is_first: cython.bint = self._turn(it, it.kind == _MADE, event.time - it.read)
         if is_first:
             it.first_arrival, it.first_read = since or event.time, event.time
+            if self._slow_answer and it.kind == _SERVED:
+                self._asked[self._asked_count & 255] = it
+                self._asked_count += 1
         if is_first or since:
             it.last_arrival, it.read, it.reader = since or event.time, event.time, event.tid
         return 0

@@ -6,14 +6,16 @@ to see whether the chain goes on, and then fires only if its client's quick answ
 """
 
 import bisect
+import math
 from collections import OrderedDict, deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from fleettrace_common.sources.calls import SlowCallTrigger
 
-_AT_ONCE, _BY_CHANCE = 100_000_000, 0.3
+_AT_ONCE, _OF_A_POLL, _BY_CHANCE = 100_000_000, 0.25, 0.3
+"""A poll is renewed within this time, or within this part of its length."""
 _QUICK_STREAK = 10
 _FEWEST_QUICK, _QUICK_FOR_EACH_SLOW = 5, 3
 _MOST_CLIENTS, _MOST_TIMES, _MOST_WAITING = 1024, 256, 32
@@ -42,6 +44,10 @@ class Answer(NamedTuple):
     @property
     def length(self) -> int:
         return self.end - self.start
+
+    @property
+    def renewal(self) -> float:
+        return max(_AT_ONCE, _OF_A_POLL * self.length)
 
 
 @dataclass
@@ -77,16 +83,19 @@ class SlowCalls:
                 continue
             client = self._client(it)
             is_habit = it.last_slow >= trigger.length and it.streak < _QUICK_STREAK
-            is_renewal = any(0 <= it.start - end <= _AT_ONCE for end in client.ends)
+            pause = min(
+                (it.start - end for end in client.ends if end <= it.start), default=math.inf
+            )
+            by_chance = _by_chance(client.ends)
             client.starts.append(it.start)
             client.ends.append(it.end)
-            if is_habit or is_renewal:
-                continue
             if it.streak >= _QUICK_STREAK:
-                yield it
-            elif _can_judge(it, len(client.ends), since) and len(self._waiting) < _MOST_WAITING:
+                if pause > min(_AT_ONCE, by_chance):
+                    yield it
+            elif not (is_habit or pause <= it.renewal) and _can_judge(it, len(client.ends), since):
                 self._waiting.append(it)
-        due = [it for it in self._waiting if now > it.end + _AT_ONCE + trigger.length]
+        del self._waiting[_MOST_WAITING:]
+        due = [it for it in self._waiting if now > it.end + it.renewal + trigger.length]
         self._waiting = [it for it in self._waiting if it not in due]
         yield from (it for it in due if _has_halted(it) or not self._is_renewed(it, open_calls(it)))
 
@@ -102,10 +111,14 @@ class SlowCalls:
         """Whether another slow call began at its end, and sooner than chance would have it."""
         starts = sorted([*self._client(answer).starts, *open_starts])
         at = bisect.bisect_left(starts, answer.end)
-        if at == len(starts):
-            return False
-        usual_pause = (starts[-1] - starts[0]) / max(len(starts) - 1, 1)
-        return starts[at] - answer.end < min(_AT_ONCE, _BY_CHANCE * usual_pause)
+        return at < len(starts) and starts[at] - answer.end < min(
+            answer.renewal, _by_chance(starts)
+        )
+
+
+def _by_chance(times: Sequence[int]) -> float:
+    """Return a pause that is seldom undercut by chance, between any moment and one of these."""
+    return _BY_CHANCE * (times[-1] - times[0]) / (len(times) - 1) if len(times) > 1 else math.inf
 
 
 def _can_judge(answer: Answer, slow: int, since: int) -> bool:

@@ -112,6 +112,7 @@ def of_pod(
                     cause=f"{end['reason']}: container {container['name']} of pod {name}",
                     pod=f"{job.session.namespace}/{name}",
                     node=node,
+                    time=end["finishedAt"],
                     subject=f"{workloads.of(pod)}/{container['name']}",
                 )
 
@@ -128,6 +129,7 @@ def of_event(
             yield Firing(
                 name=trigger,
                 id=moment,
+                time=datetime.fromisoformat(time) if time else None,
                 cause=f"{event['reason']}: {kind} {name}: {event.get('message', '')}"[:200],
                 pod=f"{job.session.namespace}/{name}" if kind == "Pod" else None,
                 node=name if kind == "Node" else event.get("source", {}).get("host"),
