@@ -2,6 +2,7 @@
 
 from fleettrace_common.wire.calls_pb2 import CallBatch
 from fleettrace_probes.calls._files import Files
+from fleettrace_probes.calls._turns import Turns
 from tests.fuzz import mutations
 from tests.probes import test_calls as made_up
 from tests.probes.test_calls import ARRIVAL, LOOKUP, PAGE, READ, RETRANSMIT, SEND, STATE, page
@@ -17,7 +18,9 @@ SEEDS = [
 
 def check(data):
     for files in (None, Files(abs)):
-        _check(made_up.Node(files=files), bytearray(data + bytes(-len(data) % PAGE)))
+        node = made_up.Node()
+        node.turns = Turns(lambda *_: True, files, 20_000_000)
+        _check(node, bytearray(data + bytes(-len(data) % PAGE)))
 
 
 def _check(node, pages):
@@ -27,4 +30,5 @@ def _check(node, pages):
         batch = CallBatch.FromString(serialized)
         assert len(batch.rows) % batch.columns == 0
         assert max(batch.rows[CallBatch.REMOTE_ADDRESS :: batch.columns]) < len(batch.addresses)
+    assert all(len(address) == 16 for address, _ in node.turns.working())
     assert 0 <= node.events.malformed <= 2 * len(pages)

@@ -38,7 +38,7 @@ def _judged(pod: Pod, part: Part, node: Node, node_is_full: bool) -> Finding | N
     culprits = max(by_workload.values(), key=lambda group: sum(costs[it.name] for it in group))
     main, behind = culprits[0], sum(costs[it.name] for it in culprits)
     used = sum(part.of(it.running, node.running_by_step.get(it.name, ())) for it in culprits)
-    running = part.of(it.running_seconds, node.running_by_step[it.name])
+    running = part.of(it.running_seconds, node.running_by_step.get(it.name, ()))
     if not (
         (throughout and used >= _HEAVIER * running)
         or (in_a_burst and sum(it.peak_running for it in culprits) >= _HEAVIER * ran)
