@@ -1,7 +1,7 @@
 """What a node pays to keep five minutes of history, and how long a snapshot of it takes.
 
 One real node records with the defaults of `record --keep 5m`, while a server answers 1,000 calls a
-second and two more processes bring the context switches to 10,000 a second. The relay's CPU time is
+second and more processes bring the context switches to 10,000 a second. The relay's CPU time is
 compared with what it needs to stream the same. Then simulated nodes, which are the relay's real
 code in this process, each hold the packets of that node's snapshot. The time runs from the trigger
 until the snapshot is in a store on this disk, and leaves out the analysis. Run nothing else
@@ -136,18 +136,25 @@ async def _costs(session: _Session, seconds: float) -> dict[str, float]:
     } | {f"{it}, % of a core": (cpu_seconds(pids[it]) - before[it]) / seconds * 100 for it in pids}
 
 
+async def _switch_rate() -> float:
+    await asyncio.sleep(0.5)
+    before = _switches()
+    await asyncio.sleep(3)
+    return (_switches() - before) / 3
+
+
 async def _pad_switches(daemons) -> None:
-    """Start the load, and find the rate of the pair that brings the switches up to the goal."""
-    daemons.spawn(sys.executable, "-S", "-c", _LOAD, "calls", str(CALLS_A_SECOND))
-    rate = 1500.0
-    for attempt in range(4):
-        padding = daemons.spawn(sys.executable, "-S", "-c", _LOAD, "switches", str(rate))
-        await asyncio.sleep(0.5)
-        before = _switches()
-        await asyncio.sleep(2)
-        if attempt < 3:
-            rate = max(rate + (SWITCHES_A_SECOND - (_switches() - before) / 2) / 3, 1)
-            padding.kill()
+    """Start the calls, and a second load that brings the switches up to the goal."""
+    load = partial(daemons.spawn, sys.executable, "-S", "-c", _LOAD)
+    load("calls", str(CALLS_A_SECOND))
+    of_calls, rate = await _switch_rate(), 1000.0
+    if of_calls >= SWITCHES_A_SECOND:
+        raise SystemExit("the machine is too busy: run nothing else")
+    for _ in range(2):
+        trial = load("switches", str(rate))
+        rate *= (SWITCHES_A_SECOND - of_calls) / (await _switch_rate() - of_calls)
+        trial.kill()
+    load("switches", str(rate))
 
 
 async def _real_node() -> list[bytes]:
