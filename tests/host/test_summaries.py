@@ -160,7 +160,8 @@ async def test_neither_snapshots_nor_the_trace_wait_for_an_analysis(daemons, tmp
     running = asyncio.create_task(recording.run(daemons.relay_endpoint))
     await until(lambda: recording.progress().phase is Phase.RECORDING)
     for number in range(1, 6):
-        recording.triggers.from_operator(Firing(name="manual", id=str(number), cause="by hand"))
+        firing = Firing(name="manual", id=str(number), cause="by hand")
+        recording.recorder.triggers.from_operator(firing)
         await until(lambda count=number: len(recording.progress().artifacts) == count)
         analysis = recording.progress().analysis
         assert (analysis.state, analysis.snapshot) == ("Running", number)

@@ -72,7 +72,7 @@ async def test_a_history_outlasts_its_hosts_and_stays_aligned_on_each_ones_clock
         assert triggers_of(second) == ["slow", "_handover"], (
             "no snapshot waits for a host that ends"
         )
-        await kubelet.status_with(lambda it: it["analysis"]["state"] == "Done")
+        await kubelet.status_with(lambda it: it.get("analysis", {}).get("state") == "Done")
         kubelet.clocks[None] = ahead(3000)
         kubelet.lose(second["hostPod"])
         await kubelet.records(2)
