@@ -14,6 +14,8 @@ from fleettrace_common.stores import bundled
 _OWN = "app.kubernetes.io/name=fleettrace"
 _STORAGE_CLASSES = "/apis/storage.k8s.io/v1/storageclasses"
 _STORE_START = 60.0
+_AGENT_START = 30.0
+_STARTING = ("", "ContainerCreating", "PodInitializing")
 _MESH_CONTAINERS = ("istio-proxy", "linkerd-proxy", "kuma-sidecar", "consul-dataplane")
 
 
@@ -42,7 +44,7 @@ class Installation:
         yield (operator := _replicas("operator", deployment, operators))
         if operator.result == FAILED:
             return
-        agents = self._list(f"{own}/pods", "agent")
+        agents = self._started_agents(f"{own}/pods")
         yield self._refused_agents(namespace, name.removesuffix("operator") + "agent") or _agents(
             agents, namespace
         )
@@ -96,7 +98,7 @@ class Installation:
                 return Check(check, FAILED, *fault)
             assert claim
             pod = self._find(f"{own}/pods/{name}-0")
-            if pod and _condition(pod, "Ready").get("status") == "True":
+            if pod and _is_ready(pod):
                 size = claim["spec"]["resources"]["requests"]["storage"]
                 return Check(check, OK, f"it runs on the volume claim {name} of {size}")
             if time.monotonic() > deadline or (pod and "BackOff" in _why_down(pod)):
@@ -113,6 +115,17 @@ class Installation:
             cause, subject = refusal or "it does not exist", f"statefulset {name}"
         cure = cures.for_pod("store", cause) or f"kubectl -n {namespace} describe {subject}"
         return Check(check, FAILED, f"its pod does not run: {cause}", cure)
+
+    def _started_agents(self, path: str) -> list[Json]:
+        """One that starts is waited for, since an upgrade replaces idle agents at any moment."""
+        deadline = time.monotonic() + _AGENT_START
+        while True:
+            listed = self._list(path, "agent")
+            pods = [it for it in listed if "deletionTimestamp" not in it["metadata"]]
+            causes = [_why_down(it).rpartition(": ")[2] for it in pods if not _is_ready(it)]
+            if not causes or not set(causes) <= set(_STARTING) or time.monotonic() > deadline:
+                return pods
+            time.sleep(1)
 
     def _refused_agents(self, namespace: str, name: str) -> Check | None:
         """Check the DaemonSet's Events, which are the only sign of pods that were refused."""
@@ -145,7 +158,7 @@ def _replicas(component: str, deployment: Json, pods: list[Json]) -> Check:
 
 
 def _agents(pods: list[Json], namespace: str) -> Check:
-    down = [it for it in pods if _condition(it, "Ready").get("status") != "True"]
+    down = [it for it in pods if not _is_ready(it)]
     found = f"{len(pods) - len(down)} of {len(pods)} ready" if pods else "they come on demand"
     if not down:
         return Check("agents", OK, found)
@@ -169,6 +182,10 @@ def _mesh(pods: list[Json]) -> Iterator[Check]:
 
 def _condition(pod: Json, kind: str) -> Json:
     return next((it for it in pod["status"].get("conditions", []) if it["type"] == kind), {})
+
+
+def _is_ready(pod: Json) -> bool:
+    return _condition(pod, "Ready").get("status") == "True"
 
 
 def _why_down(pod: Json) -> str:
