@@ -17,7 +17,7 @@ from fleettrace_analysis import limitations, problems
 from fleettrace_analysis.calls.analysis import Calls
 from fleettrace_analysis.calls.records import Call
 from fleettrace_analysis.evidence import SECOND, Node
-from fleettrace_analysis.findings.changes import History
+from fleettrace_analysis.findings.changes import PodSteps
 from fleettrace_analysis.findings.ranking import Ranking
 from fleettrace_analysis.findings.snapshot import Snapshot
 from fleettrace_analysis.measure import counters, data, events, times
@@ -84,7 +84,7 @@ class _Analysis:
         self._snapshot = None
         if fired and trigger is not None:
             self._snapshot = Snapshot(trigger + survey.to_trace_clock, _subject(survey, fired))
-        self._history: History | None = None
+        self._subject_steps: PodSteps | None = None
         # Some of the slowest may turn out to be of one operation, and then make way for others.
         ids = {request.encode()} if request else survey.operations.slowest(2 * trees.MOST_REQUESTS)
         self._trees = trees.read(reader, ids if survey.has_spans else (), survey.operations)
@@ -202,9 +202,9 @@ class _Analysis:
         if not subject.pod:
             subject.recorded |= node.listed.name == subject.node
         elif (pod := node.pods.get(subject.pod)) and pod.containers:
-            history = History(pod, node, self._calls.of_pod(machine))
-            if not self._history or history.alive()[-1:] >= self._history.alive()[-1:]:
-                self._history = history
+            steps = PodSteps(pod, node, self._calls.of_pod(machine))
+            if not self._subject_steps or steps.alive()[-1:] >= self._subject_steps.alive()[-1:]:
+                self._subject_steps = steps
                 subject.recorded, subject.node, subject.workload = (
                     True,
                     node.listed.name,
@@ -212,9 +212,9 @@ class _Analysis:
                 )
 
     def _finish_snapshot(self, snapshot: Snapshot, findings: list[Finding]) -> None:
-        if (subject := snapshot.subject) and self._history:
+        if (subject := snapshot.subject) and self._subject_steps:
             own = list(filter(subject.suffered, findings))
-            subject.comparison, subject.changes = self._history.compare(snapshot, own)
+            subject.comparison, subject.changes = self._subject_steps.compare(snapshot, own)
         for it in findings:
             snapshot.date(it)
 

@@ -11,7 +11,7 @@ import yaml
 
 from fleettrace.api import status
 from fleettrace.api.status import Alert, TriggerStatus
-from fleettrace_cli.kubectl.cluster import PluginError
+from fleettrace_cli.kubectl.cluster import Cluster, PluginError
 from fleettrace_cli.kubectl.doctor import alerts, prometheus
 from fleettrace_operator.alerts import journal
 from fleettrace_operator.session import status_writer
@@ -24,7 +24,7 @@ STRATEGY = "alertmanagerConfigMatcherStrategy"
 EXCEPT_OWN = {STRATEGY: {"type": "OnNamespaceExceptForAlertmanagerNamespace"}}
 
 
-class Reader:
+class Reader(Cluster):
     """Reads from the tests' API server as the plugin does, without starting kubectl."""
 
     def __init__(self, served):

@@ -24,9 +24,6 @@ from fleettrace_relay.dialer import Dialer
 from fleettrace_relay.overflow import Overflow
 from fleettrace_relay.producer_port import Producer
 
-NO_HOST = 0
-"""The host id of an instance that records on for a history, between two hosts."""
-
 _MAX_INSTANCES = 1024
 _LONGEST_CUT = 600
 """For how many seconds sources keep recording while their host is cut off.

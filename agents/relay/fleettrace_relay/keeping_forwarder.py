@@ -14,10 +14,12 @@ from fleettrace_common.ipc.history import Record
 from fleettrace_common.wire import producer_pb2 as wire
 from fleettrace_common.wire.history_pb2 import HistoryProducer
 from fleettrace_relay.dialer import Dialer
-from fleettrace_relay.forwarder import NO_HOST, Forwarder
+from fleettrace_relay.forwarder import Forwarder
 from fleettrace_relay.history import History
 from fleettrace_relay.producer_port import Producer
 
+_NO_HOST = 0
+"""The host id of an instance that records on for a history, between two hosts."""
 _PERIODIC_FLUSH = 1 << 4 | 1
 _MOST_REMARKS = 32
 _WRITER_RECORDS = {
@@ -59,7 +61,7 @@ class KeepingForwarder(Forwarder):
         """Let the instances record on, whatever the present host says."""
         self._local_instances.clear()
         for instance in self._instances.values():
-            instance.host_id, instance.awaited = NO_HOST, False
+            instance.host_id, instance.awaited = _NO_HOST, False
 
     def flush(self) -> None:
         """A frozen producer is asked only once, and its memory is scraped meanwhile."""
@@ -88,7 +90,7 @@ class KeepingForwarder(Forwarder):
 
     def stop_disowned(self, seconds: float) -> None:
         """Stop in time the instances that no host has adopted for so many seconds."""
-        disowned = [key for key, it in self._instances.items() if it.host_id == NO_HOST]
+        disowned = [key for key, it in self._instances.items() if it.host_id == _NO_HOST]
         self._stop_if_overdue(disowned, seconds)
 
     def forward_writer(self, method: str, writer_id: int, local_buffer: int) -> None:
@@ -145,7 +147,7 @@ class KeepingForwarder(Forwarder):
         alike = {
             local_id: it
             for local_id, it in self._instances.items()
-            if it.host_id == NO_HOST and it.config.name == config.name
+            if it.host_id == _NO_HOST and it.config.name == config.name
         }
         for local_id, instance in alike.items():
             if instance.config == config and not (instance.stopping or instance.overdue):

@@ -31,7 +31,7 @@ class _Figure(NamedTuple):
 
 
 @dataclass
-class History:
+class PodSteps:
     """A pod's measurements by step."""
 
     pod: Pod

@@ -26,9 +26,9 @@ class Overload(NamedTuple):
 
 
 def is_crowded(pod: Pod, part: Part) -> bool:
-    return part.lost.wall > max(
-        CROWDED_OF_RECORDING * part.seconds, SHORTEST
-    ) and part.lost.seconds >= CROWDED_OF_WANTED * part.of(pod.wanted, pod.wanted_by_step)
+    lost, wanted = part.lost, part.of(pod.wanted, pod.wanted_by_step)
+    has_lasted = lost.wall > max(CROWDED_OF_RECORDING * part.seconds, SHORTEST)
+    return has_lasted and lost.seconds >= CROWDED_OF_WANTED * wanted
 
 
 def taken_share(taken: Taken, part: Part, node: Node) -> float:

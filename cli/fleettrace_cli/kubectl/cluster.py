@@ -8,6 +8,7 @@ import os
 import shutil
 import subprocess
 from collections.abc import Iterator, Mapping
+from http import HTTPStatus
 from pathlib import Path
 from typing import Any
 
@@ -59,6 +60,15 @@ class Cluster:
 
     def get(self, path: str) -> Json:
         return self.request("GET", path)
+
+    def get_if_visible(self, path: str) -> Json:
+        """Return {} if it does not exist, or if the user may not read it."""
+        try:
+            return self.get(path)
+        except PluginError as error:
+            if error.code not in (HTTPStatus.FORBIDDEN, HTTPStatus.NOT_FOUND):
+                raise
+            return {}
 
     @contextlib.contextmanager
     def opened(

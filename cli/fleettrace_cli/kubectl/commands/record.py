@@ -39,8 +39,7 @@ def add_flags(flags: argparse.ArgumentParser) -> None:
         "-d",
         "--duration",
         help="how long to record, such as 10s or 1m30s (default: 30s; with --ring, --keep or "
-        "--trigger, "
-        "as long as the chart allows)",
+        "--trigger, as long as the chart allows)",
     )
     add(
         "-f",

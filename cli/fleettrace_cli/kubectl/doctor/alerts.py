@@ -3,12 +3,11 @@
 import json
 from collections.abc import Iterator
 from datetime import datetime, timedelta
-from http import HTTPStatus
 
 from fleettrace.api import status
 from fleettrace.api.base import API_VERSION, GROUP, PLURAL
 from fleettrace.api.status import Status
-from fleettrace_cli.kubectl.cluster import Cluster, Json, PluginError
+from fleettrace_cli.kubectl.cluster import Cluster, Json
 from fleettrace_cli.kubectl.doctor.results import FAILED, OK, Check
 
 _RECENT = timedelta(hours=1)
@@ -58,12 +57,7 @@ def _last_matched(cluster: Cluster, entry: Json) -> Check:
     check = "last matched alert"
     found = f"{_described(entry)} reached the trigger {entry['trigger']} of {entry['session']}"
     namespace, _, name = entry["session"].partition("/")
-    try:
-        body = cluster.get(f"/apis/{API_VERSION}/namespaces/{namespace}/{PLURAL}/{name}")
-    except PluginError as error:
-        if error.code not in (HTTPStatus.FORBIDDEN, HTTPStatus.NOT_FOUND):
-            raise
-        return Check(check, OK, found)
+    body = cluster.get_if_visible(f"/apis/{API_VERSION}/namespaces/{namespace}/{PLURAL}/{name}")
     states = Status.model_validate(body.get("status", {})).triggers or ()
     state = next((it for it in states if it.name == entry["trigger"] and it.ignored), None)
     if not (state and state.last_alert and state.last_time) or state.last_time > _time(entry):

@@ -5,11 +5,10 @@ there is nothing to check.
 """
 
 from collections.abc import Iterator
-from http import HTTPStatus
 
 from fleettrace.api.base import SpecError
 from fleettrace.api.selectors import LabelSelector
-from fleettrace_cli.kubectl.cluster import Cluster, Json, PluginError
+from fleettrace_cli.kubectl.cluster import Cluster, Json
 from fleettrace_cli.kubectl.doctor.results import FAILED, OK, Check
 
 _API = "/apis/monitoring.coreos.com"
@@ -109,9 +108,4 @@ def _name(body: Json) -> str:
 
 
 def _listed(cluster: Cluster, path: str) -> list[Json]:
-    try:
-        return list(cluster.get(f"{_API}/{path}")["items"])
-    except PluginError as error:
-        if error.code not in (HTTPStatus.FORBIDDEN, HTTPStatus.NOT_FOUND):
-            raise
-        return []
+    return list(cluster.get_if_visible(f"{_API}/{path}").get("items", ()))

@@ -66,12 +66,7 @@ def apply(cluster: Cluster, helm: Helm, release: Release, args: argparse.Namespa
 
 def _prometheus_values(cluster: Cluster) -> Json:
     """kube-prometheus-stack takes up only the objects that have its release's name as a label."""
-    try:
-        servers = cluster.get(_PROMETHEUSES)["items"]
-    except PluginError as error:
-        if error.code not in (HTTPStatus.FORBIDDEN, HTTPStatus.NOT_FOUND):
-            raise
-        return {}
+    servers = cluster.get_if_visible(_PROMETHEUSES).get("items", ())
     fields = "podMonitorSelector", "ruleSelector"
     selectors = (it["spec"].get(field) or {} for it in servers for field in fields)
     releases = {(it.get("matchLabels") or {}).get("release") for it in selectors} - {None}
