@@ -8,12 +8,10 @@ from datetime import datetime
 from fleettrace.api.scalars import show_duration
 from fleettrace_analysis.evidence import SECOND
 from fleettrace_analysis.excerpt import packets
+from fleettrace_analysis.excerpt.label import Excerpt, Time
 from fleettrace_analysis.reader import Reader, TraceError
 from fleettrace_analysis.survey.machine import NEVER
 from fleettrace_analysis.survey.survey import Survey
-
-Time = float | datetime
-"""Seconds into the trace, or a time of day."""
 
 Surveyed = tuple[Reader, Survey]
 
@@ -30,6 +28,7 @@ class Choice:
     start: int
     end: int
     """The part of the range that the chosen machines recorded, on the host's boot clock."""
+    origin: int
     description: str
 
 
@@ -39,31 +38,38 @@ def choose(
     pods: Collection[str],
     times: tuple[Time | None, Time | None],
     origin: int | None = None,
+    earlier: Excerpt | None = None,
 ) -> Choice:
     """Raises TraceError, with the name of the flag, if the traces have nothing of that kind.
 
-    Times count from `origin` on the trace's clock, or else from the start of these traces.
+    Times count from `origin` on the trace's clock, or else from the start of these traces. If the
+    trace is the excerpt `earlier`, the choice stays within that, and has the same origin.
     """
     surveys = [survey for _, survey in traces]
+    shift = surveys[0].to_trace_clock
     everyone = [it for survey in surveys for it in survey.machines.values()]
     known = {it.name for it in everyone if it.name and (it.id or it.end)}
     if unknown := sorted(set(names) - known):
         raise TraceError(f"--node: the trace has no node {unknown[0]}; it has {_listed(known)}")
-    nodes = frozenset(names) | _nodes_of(surveys, pods) or None
+    nodes = frozenset(names) | _nodes_of(surveys, pods) or (earlier.nodes if earlier else None)
     machines = [it for it in everyone if not nodes or it.name in nodes]
     first, last = _extent(traces, {it.id for it in everyone})
-    origin = first if origin is None else origin - surveys[0].to_trace_clock
+    origin = earlier.origin_ns if earlier else origin
+    origin = first if origin is None else origin - shift
     start, end = (_on_host_clock(it, origin, surveys[0]) for it in times)
     if start is not None and end is not None and start >= end:
         raise TraceError("--end: it must be later than --start")
     if nodes:
         first, last = _extent(traces, {0, *(it.id for it in machines)})
+    is_cut = bool(earlier and earlier.limits_time)
+    if earlier and is_cut:
+        first, last = earlier.start_ns - shift, earlier.end_ns - shift
     recorded = f"from {_shown(first - origin)} to {_shown(last - origin)} into the trace"
     if start is not None and start >= last:
         raise TraceError(f"--start: it is after the recording, which lasts {recorded}")
     if end is not None and end <= first:
         raise TraceError(f"--end: it is before the recording, which lasts {recorded}")
-    limits_time = times != (None, None)
+    limits_time = is_cut or times != (None, None)
     start, end = -NEVER if start is None else start, NEVER if end is None else end
     ranges = {0: (start, end)} | {
         it.id: (it.from_host_time(start), it.from_host_time(end)) for it in machines
@@ -74,8 +80,9 @@ def choose(
         parts.append(f"the time from {_shown(start - origin)} to {_shown(end - origin)}")
     description = f"This is an excerpt of a larger trace. It has only {', and only '.join(parts)}."
     if not parts:
-        description = f"This trace joins the traces of {len(traces)} hosts."
-    return Choice(nodes, ranges, limits_time, start, end, description)
+        joins = f"This trace joins the traces of {len(traces)} hosts."
+        description = earlier.description if earlier else joins
+    return Choice(nodes, ranges, limits_time, start, end, origin, description)
 
 
 def _nodes_of(surveys: Sequence[Survey], pods: Collection[str]) -> set[str]:

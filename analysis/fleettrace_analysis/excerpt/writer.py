@@ -2,11 +2,12 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-from fleettrace_analysis.excerpt import joining, packets
-from fleettrace_analysis.excerpt.choice import Choice, Surveyed, Time, choose
+from fleettrace_analysis.excerpt import joining, label, packets
+from fleettrace_analysis.excerpt.choice import Choice, Surveyed, choose
 from fleettrace_analysis.excerpt.edges import Edges
+from fleettrace_analysis.excerpt.label import Excerpt, Time
 from fleettrace_analysis.excerpt.packets import Packet
 from fleettrace_analysis.reader import Reader, TraceError
 from fleettrace_analysis.survey.processes import text
@@ -15,23 +16,12 @@ from fleettrace_common.timing import clocks
 from fleettrace_common.traces import bundles, encoding
 from fleettrace_common.traces.messages import TracePacket, TrackDescriptor, TrackEvent
 
-__all__ = ["Excerpt", "TraceError", "write"]
+__all__ = ["TraceError", "write"]
 
 _EVENTS = {"track_event", "perf_sample", "sys_stats", "process_stats"}
 """The payloads that are cut by their packet's time. Most others are names, clocks and settings."""
 _BLOCK = 4 << 20
 _SEQUENCE_ID = (1 << 31) - 1
-
-
-class Excerpt(NamedTuple):
-    nodes: frozenset[str] | None
-    """None stands for all nodes."""
-    start_ns: int
-    end_ns: int
-    """Its range, on the trace's clock."""
-    share: float
-    """The size of its file, as a share of the trace's."""
-    description: str
 
 
 def write(
@@ -41,14 +31,16 @@ def write(
     pods: Collection[str] = (),
     times: tuple[Time | None, Time | None] = (None, None),
     origin: int | None = None,
+    earlier: Excerpt | None = None,
 ) -> Excerpt:
     """Write these nodes, and the nodes of these pods, between two times. Raises TraceError.
 
-    Several traces must be those of one session's hosts. `origin` is as in `choose`.
+    Several traces must be those of one session's hosts. `origin` and `earlier` are as in `choose`.
+    The file has no label yet.
     """
     readers = [Reader(it) for it in ([traces] if isinstance(traces, Path) else traces)]
     surveyed = [(it, Survey.of(it)) for it in readers]
-    choice = choose(surveyed, nodes, pods, times, origin)
+    choice = choose(surveyed, nodes, pods, times, origin, earlier)
     used = [it for it in surveyed if it[1].machines.keys() & choice.ranges.keys() - {0}]
     used = used or surveyed[:1]
     description = choice.description
@@ -64,7 +56,15 @@ def write(
         file.write(encoding.frame([_own(track_descriptor=track)]))
     share = min(to.stat().st_size / sum(it.path.stat().st_size for it in readers), 1)
     shift = used[0][1].to_trace_clock
-    return Excerpt(choice.nodes, choice.start + shift, choice.end + shift, share, description)
+    return Excerpt(
+        nodes=choice.nodes,
+        start_ns=choice.start + shift,
+        end_ns=choice.end + shift,
+        origin_ns=choice.origin + shift,
+        limits_time=choice.limits_time,
+        share=share * (earlier.share if earlier else 1),
+        description=description,
+    )
 
 
 def _kept(traces: Sequence[Surveyed], index: int, choice: Choice) -> Iterator[bytes]:
@@ -80,7 +80,7 @@ def _kept(traces: Sequence[Surveyed], index: int, choice: Choice) -> Iterator[by
     for packet in read():
         message = packet.message
         start, end = choice.ranges[message.machine_id]
-        if others.own(packet):
+        if others.own(packet) or packet.serialized.startswith(label.TAG):
             yield from _without_payload(packet)
         elif packet.kind == "ftrace_events" and choice.limits_time:
             yield from _bundle(packet, start, end, edges)

@@ -1,22 +1,26 @@
 """Cuts out the part of a trace that --node, --pod, --start and --end ask for."""
 
 import argparse
+import contextlib
+import math
 import shlex
 from pathlib import Path
 from typing import NamedTuple
 
-from rich.console import Console
-
 from fleettrace.api import scalars
-from fleettrace.summary import Summary
-from fleettrace_cli import compiled, output
+from fleettrace.summary import Finding, Summary
+from fleettrace_analysis.excerpt import label
+from fleettrace_analysis.excerpt.label import Asked
+from fleettrace_analysis.excerpt.label import Excerpt as Excerpt
+from fleettrace_cli import compiled
 from fleettrace_cli.errors import CommandError
 
 MOST_EVENTS = 10_000_000
 """Trace Processor needs about 2 GB for this many scheduling events, which a browser may refuse."""
 LARGEST_FILE = 200 << 20
-ALL_TIMES = (0, 1 << 63)
 _MOST_OFFERS = 3
+_LONGEST_OFFER = 30
+"""So many seconds of a worst moment are offered, at most."""
 
 
 class Source(NamedTuple):
@@ -31,23 +35,19 @@ class Source(NamedTuple):
     """The nodes of a file that is shown without the other hosts' files."""
 
 
-class Excerpt(NamedTuple):
-    """The part of a trace that a file has."""
-
-    nodes: frozenset[str] | None
-    """None stands for all nodes."""
-    start_ns: int
-    end_ns: int
-    share: float
-    """The size of the file, as a share of the trace's."""
-
-    @property
-    def has_all_times(self) -> bool:
-        return (self.start_ns, self.end_ns) == ALL_TIMES
-
-
 def is_wanted(args: argparse.Namespace) -> bool:
-    return bool(args.node or args.pod) or (args.start, args.end) != (None, None)
+    return _asked(args) != Asked()
+
+
+def is_cut_for(excerpt: Excerpt, args: argparse.Namespace) -> bool:
+    return excerpt.asked == _asked(args)
+
+
+def _asked(args: argparse.Namespace | None) -> Asked:
+    if not args:
+        return Asked()
+    nodes, pods = sorted({*(args.node or ())}), sorted({*(args.pod or ())})
+    return Asked(nodes=nodes, pods=pods, start=args.start, end=args.end)
 
 
 def require(action: str, instead: str) -> None:
@@ -56,21 +56,48 @@ def require(action: str, instead: str) -> None:
         raise CommandError(f"this installation cannot {action}: {why}. {instead}")
 
 
-def write(source: Source, to: Path, args: argparse.Namespace | None = None) -> Excerpt:
-    """Without `args`, the files are only joined. This needs the compiled analysis."""
+def write(
+    source: Source,
+    path: Path,
+    args: argparse.Namespace | None = None,
+    summary: Summary | None = None,
+) -> Excerpt:
+    """Write an excerpt that carries `summary`, which is the whole trace's. Raises CommandError.
+
+    Without `args`, the files are only joined. If they have a `finding` or a `request`, the file
+    opens there. This needs the compiled analysis.
+    """
     from fleettrace_analysis.excerpt import writer
 
-    nodes, pods = (args.node, args.pod) if args else ((), ())
-    times = (args.start, args.end) if args else (None, None)
+    asked = _asked(args)
+    earlier, its_summary = carried_by(source.files[0]) or (None, None)
     try:
-        with Console(stderr=True).status("Cutting the trace" if args else "Joining the traces"):
-            excerpt = writer.write(source.files, to, nodes, pods, times, source.origin)
+        times = asked.start, asked.end
+        excerpt = writer.write(
+            source.files, path, asked.nodes, asked.pods, times, source.origin, earlier
+        )
+        excerpt.asked, excerpt.share = asked, excerpt.share * source.share
+        purpose = getattr(args, "finding", None), getattr(args, "request", None)
+        if earlier and not any(purpose):
+            purpose = earlier.finding, earlier.request
+        excerpt.finding, excerpt.request = purpose
+        label.put_in_front(path, label.Label(excerpt=excerpt, summary=summary or its_summary))
     except writer.TraceError as error:
         raise CommandError(str(error)) from None
     except OSError as error:
         raise CommandError(f"cannot write the excerpt: {error.strerror or error}") from None
-    output.say(excerpt.description)
-    return Excerpt(excerpt.nodes, excerpt.start_ns, excerpt.end_ns, excerpt.share * source.share)
+    return excerpt
+
+
+def carried_by(path: Path) -> tuple[Excerpt, Summary | None] | None:
+    """If a file is an excerpt, return what it has and the whole trace's summary.
+
+    A file whose label cannot be read counts as any other trace. This needs no compiled code.
+    """
+    with contextlib.suppress(OSError, ValueError):
+        if path.is_file() and (found := label.read(path)):
+            return found.excerpt, found.summary
+    return None
 
 
 def advice_if_too_large(size: int, summary: Summary | None, share: float) -> str | None:
@@ -100,9 +127,18 @@ def _offers(summary: Summary) -> list[str]:
     lines: dict[str, str] = {}
     for number, finding in enumerate(summary.findings, 1):
         if finding.node and finding.node not in lines and len(lines) < _MOST_OFFERS:
-            flags = [f"--finding={number}", f"--node={finding.node}"]
+            flags = [f"--finding={number}", f"--node={','.join(nodes_of(summary, finding))}"]
             if worst := finding.worst:
+                length = min((worst.end_ns - worst.start_ns) / 1e9, _LONGEST_OFFER)
                 start = max(int(worst.offset_seconds) - 2, 0)
-                flags += [f"--start={start}s", f"--end={start + 6}s"]
+                end = max(start + 6, math.ceil(worst.offset_seconds + length) + 1)
+                flags += [f"--start={start}s", f"--end={end}s"]
             lines[finding.node] = f"  {shlex.join(flags)}\n      {finding.message}"
     return list(lines.values())
+
+
+def nodes_of(summary: Summary, finding: Finding) -> list[str]:
+    """Return a finding's node, and the other recorded nodes that its path crosses."""
+    recorded = {it.name for it in summary.nodes}
+    crossed = (it.node for it in finding.path or () if it.node in recorded)
+    return list(dict.fromkeys([finding.node, *crossed]))

@@ -16,15 +16,16 @@ from functools import partial
 from http import HTTPStatus
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
-from typing import NamedTuple
 from urllib.parse import quote, urlencode
 
-from fleettrace.summary import Finding, Summary
+from rich.console import Console
+
+from fleettrace.summary import Summary
 from fleettrace_cli import compiled, output
 from fleettrace_cli.analyze import files
 from fleettrace_cli.errors import CommandError
-from fleettrace_cli.viewer import deep_link, excerpts, path_tracks
-from fleettrace_cli.viewer.excerpts import ALL_TIMES, Excerpt
+from fleettrace_cli.viewer import deep_link, excerpts, start
+from fleettrace_cli.viewer.excerpts import Excerpt
 
 _PUBLIC_UI = "https://ui.perfetto.dev"
 _PUBLIC_PORT = 9001
@@ -32,17 +33,8 @@ _PUBLIC_PORT = 9001
 _PACKET = b"\n"
 _SERVING_TIMEOUT = 3600
 _SCRIPT = "node_names.js"
-_PINNED = "pinned at the top. W and S zoom, and A and D pan."
 _CONTENT_TYPES = {".js": "text/javascript", ".css": "text/css", ".wasm": "application/wasm"}
 """Python would take these from the Windows registry, where they are often wrong."""
-
-
-class _Start(NamedTuple):
-    parameters: dict[str, str]
-    """Those of the URL, which say where the UI starts."""
-    description: str
-    packets: bytes = b""
-    """They are served in front of the trace's own, whose last may be cut off."""
 
 
 class _Server(ThreadingHTTPServer):
@@ -69,7 +61,12 @@ def if_available(load: Callable[[], Summary]) -> Summary | None:
 def show_file(trace: Path, args: argparse.Namespace) -> None:
     if not trace.is_file():
         raise CommandError(f"there is no file {trace}")
-    summary = if_available(lambda: files.summary_of(trace, args.request))
+    excerpt, summary = excerpts.carried_by(trace) or (None, None)
+    if not summary:
+        wanted = args.request or (excerpt.request if excerpt and args.finding is None else None)
+        summary = if_available(lambda: files.summary_of(trace, wanted))
+    elif args.request and all(it.trace_id != args.request for it in summary.requests):
+        summary.requests = files.summary_of(trace, args.request).requests
     if summary and trace.suffix == ".json":
         raise CommandError(f"{trace} is a summary; open the trace that it describes")
     show(excerpts.Source([trace]), summary, args)
@@ -81,18 +78,20 @@ def show(source: excerpts.Source, summary: Summary | None, args: argparse.Namesp
     `args` has the flags of `flags.add_open`.
     """
     trace, *others = source.files
-    if not (others or source.nodes or excerpts.is_wanted(args)):
-        _serve(trace, summary, None, args)
-        return
-    if why := compiled.why_missing():
-        if excerpts.is_wanted(args):
-            output.say(f"warning: the file is shown whole, and is not cut: {why}")
-        nodes = frozenset(args.node) if args.node and not args.pod else source.nodes
-        _serve(trace, summary, Excerpt(nodes, *ALL_TIMES, source.share), args)
+    excerpt, carried = excerpts.carried_by(trace) or (None, None)
+    summary = summary or carried
+    to_cut = excerpts.is_wanted(args) and not (excerpt and excerpts.is_cut_for(excerpt, args))
+    if to_cut and (why := compiled.why_missing()):
+        output.say(f"warning: the file is shown whole, and is not cut: {why}")
+        to_cut = False
+    if not (to_cut or others):
+        _serve(trace, summary, excerpt, args)
         return
     with tempfile.TemporaryDirectory(prefix="fleettrace-") as directory:
         part = Path(directory, f"{trace.stem[:200]}-excerpt.pftrace")
-        _serve(part, summary, excerpts.write(source, part, args), args)
+        with Console(stderr=True).status("Cutting the trace" if to_cut else "Joining the traces"):
+            excerpt = excerpts.write(source, part, args, summary)
+        _serve(part, summary, excerpt, args)
 
 
 def _serve(
@@ -101,11 +100,13 @@ def _serve(
     ui = args.ui or (None if args.public_ui else installed_ui())
     if ui and not (ui / "index.html").is_file():
         raise CommandError(f"--ui: {ui} has no index.html")
-    parameters, description, in_front = _start(summary, excerpt, args)
+    if excerpt:
+        output.say(excerpt.description)
+    parameters, description, in_front = start.choose(summary, excerpt, args)
     with trace.open("rb") as file:
         if file.read(1) != _PACKET:  # The whole file is compressed.
             in_front = b""
-    if excerpt and not excerpt.has_all_times:
+    if excerpt and excerpt.limits_time:
         parameters |= deep_link.within(parameters, excerpt.start_ns, excerpt.end_ns)
     too_large = excerpts.advice_if_too_large(
         trace.stat().st_size, summary, excerpt.share if excerpt else 1
@@ -186,60 +187,6 @@ def _serve(
         ending.daemon = True
         ending.start()
         server.serve_forever()
-
-
-def _start(summary: Summary | None, excerpt: Excerpt | None, args: argparse.Namespace) -> _Start:
-    if args.request:
-        if not summary:
-            raise CommandError("--request: the requests of this trace are not known")
-        request = files.request_in(summary, args.request)
-        end = request.start_ns + round(request.seconds * 1e9)
-        if not any(_has(excerpt, it.node, request.start_ns, end) for it in request.hops):
-            raise CommandError("--request: it is on other nodes, or at another time")
-        description = f"{request.message} {request.advice}\nIts spans are {_PINNED}"
-        return _Start(deep_link.of_request(summary, request), description)
-    number = _chosen(summary, excerpt, args.finding)
-    if not (summary and number):
-        return _Start({}, "")
-    finding, count = summary.findings[number - 1], len(summary.findings)
-    others = " --finding NUMBER opens another finding." if count > 1 else ""
-    description = (
-        f"Finding {number} of {count}: {finding.message} {finding.advice}\n"
-        f"Its evidence is {_PINNED}{others}"
-    )
-    parameters = deep_link.parameters(summary, number)
-    return _Start(parameters, description, path_tracks.encode(finding))
-
-
-def _chosen(summary: Summary | None, excerpt: Excerpt | None, finding: int | None) -> int | None:
-    """Findings keep the numbers that they have in the whole trace."""
-    found = summary.findings if summary else []
-    count = len(found)
-    if finding is None:
-        return next((number for number, it in enumerate(found, 1) if _shows(excerpt, it)), None)
-    if not summary:
-        raise CommandError("--finding: the findings of this trace are not known")
-    if not 1 <= finding <= count:
-        has = f"{count}, counted from 1" if count else "none"
-        raise CommandError(f"--finding: this trace has {has}")
-    if not _shows(excerpt, it := found[finding - 1]):
-        where = f"on {it.node}"
-        if it.worst and _has(excerpt, it.node, *ALL_TIMES):
-            where = f"worst {it.worst.offset_seconds:.1f} s into the trace"
-        raise CommandError(f"--finding: it is {where}, which this part does not have")
-    return finding
-
-
-def _shows(excerpt: Excerpt | None, finding: Finding) -> bool:
-    worst = finding.worst
-    return _has(excerpt, finding.node, *((worst.start_ns, worst.end_ns) if worst else ALL_TIMES))
-
-
-def _has(excerpt: Excerpt | None, node: str | None, start: int, end: int) -> bool:
-    if not excerpt:
-        return True
-    has_node = excerpt.nodes is None or node in excerpt.nodes
-    return has_node and start <= excerpt.end_ns and excerpt.start_ns <= end
 
 
 def _naming_nodes(ui: Path, summary: Summary, secret: str) -> dict[str, tuple[str, bytes]]:

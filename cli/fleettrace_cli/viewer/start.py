@@ -1,0 +1,115 @@
+"""Chooses the finding or the request at which the UI starts, among those that a file has."""
+
+import argparse
+from typing import NamedTuple
+
+from fleettrace.summary import Finding, Request, Summary
+from fleettrace_cli.analyze import files
+from fleettrace_cli.errors import CommandError
+from fleettrace_cli.viewer import deep_link, excerpts, path_tracks
+from fleettrace_cli.viewer.excerpts import Excerpt
+
+_PINNED = "pinned at the top. W and S zoom, and A and D pan."
+
+
+class Start(NamedTuple):
+    parameters: dict[str, str]
+    """Those of the URL, which say where the UI starts."""
+    description: str
+    packets: bytes = b""
+    """They are served in front of the trace's own, whose last may be cut off."""
+
+
+def choose(summary: Summary | None, excerpt: Excerpt | None, args: argparse.Namespace) -> Start:
+    """Without a flag, an excerpt starts at what it was cut for, or else at its first finding.
+
+    Findings keep the numbers that they have in the whole trace.
+    """
+    if not summary:
+        if args.request or args.finding is not None:
+            flag = "request" if args.request else "finding"
+            raise CommandError(f"--{flag}: the {flag}s of this trace are not known")
+        return Start({}, "")
+    if args.request:
+        if not _has_request(excerpt, request := files.request_in(summary, args.request)):
+            raise CommandError("--request: it is on other nodes, or at another time")
+        return _at_request(summary, request)
+    seen = {
+        number: found
+        for number, it in enumerate(summary.findings, 1)
+        if (found := _as_seen_in(excerpt, it))
+    }
+    if args.finding is not None:
+        if args.finding not in seen:
+            raise CommandError(f"--finding: {_why_unseen(summary, excerpt, args.finding)}")
+        return _at_finding(summary, excerpt, args.finding, seen[args.finding])
+    for request in summary.requests:
+        if excerpt and excerpt.request == request.trace_id and _has_request(excerpt, request):
+            return _at_request(summary, request)
+    if not seen:
+        return Start({}, "")
+    cut_for = excerpt and excerpt.finding
+    number = min(seen, key=lambda it: (it != cut_for, seen[it] is not summary.findings[it - 1]))
+    return _at_finding(summary, excerpt, number, seen[number])
+
+
+def _at_request(summary: Summary, request: Request) -> Start:
+    description = f"{request.message} {request.advice}\nIts spans are {_PINNED}"
+    return Start(deep_link.of_request(summary, request), description)
+
+
+def _at_finding(summary: Summary, excerpt: Excerpt | None, number: int, seen: Finding) -> Start:
+    findings = summary.findings.copy()
+    finding, findings[number - 1] = findings[number - 1], seen
+    lines = [f"Finding {number} of {len(findings)}: {finding.message} {finding.advice}"]
+    crossed = excerpts.nodes_of(summary, finding)
+    if finding.worst and not seen.worst:
+        when = f"{finding.worst.offset_seconds:.1f} s into the trace"
+        lines.append(f"This part lacks its worst moment, which is on {finding.node}, {when}.")
+    elif lacking := [it for it in crossed[1:] if excerpt and not excerpt.has_node(it)]:
+        lines.append(f"Its path also crosses {', '.join(lacking)}, which this part lacks.")
+    others = " --finding NUMBER opens another finding." if findings[1:] else ""
+    lines.append(f"Its evidence is {_PINNED}{others}")
+    parameters = deep_link.parameters(summary.model_copy(update={"findings": findings}), number)
+    return Start(parameters, "\n".join(lines), path_tracks.encode(seen))
+
+
+def _as_seen_in(excerpt: Excerpt | None, finding: Finding) -> Finding | None:
+    """An excerpt may lack the worst moment, but have a replica or another time of the trouble."""
+    if not excerpt:
+        return finding
+    worst, during = finding.worst, finding.during
+    has_node = excerpt.has_node(finding.node)
+    if has_node and worst and excerpt.has_time(worst.start_ns, worst.end_ns):
+        return finding
+    if during and not excerpt.has_time(during.start_ns, during.end_ns):
+        return None
+    if has_node and not worst:
+        return finding
+    if has_node:
+        return finding.model_copy(update={"worst": None, "path": None}) if during else None
+    for it in finding.replicas:
+        if excerpt.has_node(it.node):
+            moved = {"node": it.node, "pod": it.pod, "worst": None, "path": None}
+            return finding.model_copy(update=moved)
+    return None
+
+
+def _why_unseen(summary: Summary, excerpt: Excerpt | None, number: int) -> str:
+    count = len(summary.findings)
+    if not (excerpt and 1 <= number <= count):
+        return f"this trace has {count}, counted from 1" if count else "this trace has none"
+    finding = summary.findings[number - 1]
+    where = f"on {finding.node}"
+    if excerpt.has_node(finding.node):
+        worst = finding.worst
+        where = f"worst {worst.offset_seconds:.1f} s into the trace" if worst else "at another time"
+    return f"it is {where}, which this part does not have"
+
+
+def _has_request(excerpt: Excerpt | None, request: Request) -> bool:
+    if not excerpt:
+        return True
+    end = request.start_ns + round(request.seconds * 1e9)
+    has_hop = any(excerpt.has_node(it.node) for it in request.hops)
+    return has_hop and excerpt.has_time(request.start_ns, end)
