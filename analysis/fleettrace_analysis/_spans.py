@@ -40,15 +40,17 @@ def entries(data: bytes, add: Callable[[bytes, bytes, bytes, int], None]) -> int
     return int(count)
 
 
-def of_traces(data: bytes, trace_ids: Container[bytes]) -> list[bytes]:
-    """Return the packets that begin a span of one of these traces."""
+def of_traces(data: bytes, trace_ids: Container[bytes] | None) -> list[bytes]:
+    """Return the packets that begin a span of one of these traces, or with None of any."""
     base: cython.p_uchar = data
     cursor = cython.declare(Cursor, Cursor(base, base + len(data)))
     field = cython.declare(Field)
     span = cython.declare(_Span)
     found = []
     while next_field(cython.address(cursor), cython.address(field)) > 0:
-        if _read(field.body, cython.address(span)) and copied(span.trace_id) in trace_ids:
+        if _read(field.body, cython.address(span)) and (
+            trace_ids is None or copied(span.trace_id) in trace_ids
+        ):
             found.append(copied(field.body))
     return found
 

@@ -28,6 +28,7 @@ from fleettrace_analysis.reader import Reader, TraceError
 from fleettrace_analysis.requests import trees
 from fleettrace_analysis.requests.explain import Explainer
 from fleettrace_analysis.schedule import schedules
+from fleettrace_analysis.schedule._watch import Watch
 from fleettrace_analysis.schedule.owners import OwnerKey
 from fleettrace_analysis.schedule.schedules import MachineSchedule, Steps
 from fleettrace_analysis.schedule.watcher import Room, Watcher
@@ -35,7 +36,7 @@ from fleettrace_analysis.survey.machine import Machine
 from fleettrace_analysis.survey.survey import Survey
 from fleettrace_analysis.tally import Tally
 
-__all__ = ["TraceError", "analyze", "as_pprof"]
+__all__ = ["TraceError", "analyze", "as_pprof", "measure", "steps_of"]
 
 _MOST_STEPS = 100
 _SHORTEST_STEP = 250_000_000
@@ -68,11 +69,50 @@ def as_pprof(trace: Path) -> bytes:
     return pprof.serialized(samples, max(lengths, default=0))
 
 
+def steps_of(survey: Survey, trigger: int | None) -> Steps:
+    """Divide the trace's time into the summary's steps. `trigger` is the time of a snapshot's."""
+    measured = (it for it in survey.machines.values() if it.end)
+    start = min((it.to_host_time(it.start) for it in measured), default=trigger or 0)
+    whole = _end(survey, start) - start
+    length = max(whole // _MOST_STEPS + 1, _SHORTEST_STEP)
+    steps = Steps(start, length, max(whole, 0) // length + 1, are_kept=False)
+    return steps._replace(are_kept=steps.are_long or trigger is not None)
+
+
+def measure(
+    survey: Survey,
+    machine: Machine,
+    schedule: MachineSchedule | None,
+    steps: Steps,
+    report: Report | None,
+) -> Node:
+    """Return the evidence about a machine, whose details the survey has."""
+    builder = NodeBuilder(survey, machine, schedule, steps)
+    data.add(builder)
+    counters.add(builder)
+    if schedule:
+        times.add(builder, schedule)
+    events.add(builder, report.session.namespace if report else None)
+    if report:
+        _add_report(builder.node, report)
+    return builder.node
+
+
+class _OwnPods:
+    def __init__(self, report: Report | None) -> None:
+        selected = report.selected_pods if report else None
+        self.selected = None if selected is None else set(selected)
+        self._report = report
+
+    def has(self, namespace: str | None, uid: str) -> bool:
+        is_selected = self.selected is None or not uid or uid in self.selected
+        return is_selected and bool(self._report and namespace == self._report.session.namespace)
+
+
 class _Analysis:
     def __init__(self, reader: Reader, report: Report | None, request: str | None) -> None:
         self._reader, self._report = reader, report
-        selected = report.selected_pods if report else None
-        self._selected = None if selected is None else set(selected)
+        self._own = _OwnPods(report)
         fired = (
             report.triggers[-1]
             if report and report.end_reason == SNAPSHOT and report.triggers
@@ -94,12 +134,7 @@ class _Analysis:
         self._room = Room(make=self._make_room)
         self._samples = Samples(survey, self._watchers)
         self._tally, self._ranking = Tally(), Ranking(self._snapshot)
-        measured = [it for it in survey.machines.values() if it.end]
-        start = min((it.to_host_time(it.start) for it in measured), default=trigger or 0)
-        self._end = max((it.to_host_time(it.end) for it in measured), default=start)
-        length = max((self._end - start) // _MOST_STEPS + 1, _SHORTEST_STEP)
-        steps = Steps(start, length, max(self._end - start, 0) // length + 1, are_kept=False)
-        self._steps = steps._replace(are_kept=steps.are_long or trigger is not None)
+        self._steps = steps_of(survey, trigger)
         is_own = self._has_call if report else None
         hops = self._explainer.extents()
         self._calls = Calls(reader, survey, self._steps, self._samples, is_own, hops, trigger)
@@ -113,13 +148,16 @@ class _Analysis:
             if wanted := self._wanted(machine):
                 watchers[machine.id] = Watcher(wanted, self._room)
         self._samples.read(self._reader, machines)
-        by_machine = schedules.read(self._reader, machines, self._steps, watchers)
+        watches = {it.id: Watch(watchers[it.id]) for it in machines if it.id in watchers}
+        by_machine = schedules.read(self._reader, machines, self._steps, watches)
         for machine in machines:
             schedule, watcher = by_machine.pop(machine.id, None), watchers.get(machine.id)
             self._tally.scheduling_events += schedule.events.count if schedule else 0
+            if watcher and schedule:
+                watcher.finish(schedule.owners.all, schedule.events.names)
             if watcher:
                 self._calls.keep_processes(machine, watcher)
-            node = self._measure(machine, schedule)
+            node = measure(self.survey, machine, schedule, self._steps, self._report)
             self._note_subject(machine, node)
             self._ranking.add(node, watcher.windows_of if watcher else None)
             self._tally.add(node, limitations.reasons(self.survey, node, machine))
@@ -150,7 +188,7 @@ class _Analysis:
             *problems.of_report(report),
             *limitations.of_nodes(tally, report),
             *limitations.of_requests(survey, self._trees, watchers, report),
-            *limitations.of_calls(self._calls, calls.values(), has_pods=bool(self._selected)),
+            *limitations.of_calls(self._calls, calls.values(), has_pods=bool(self._own.selected)),
             *limitations.of_samples(survey, samples, tally.peers),
             *limitations.of_triggers(survey),
             *Limitation.of_lists(
@@ -162,7 +200,7 @@ class _Analysis:
         return Summary(
             session=report.session if report else None,
             start_ns=self._steps.start + survey.to_trace_clock,
-            end_ns=self._end + survey.to_trace_clock,
+            end_ns=_end(survey, self._steps.start) + survey.to_trace_clock,
             step_seconds=self._steps.length / SECOND,
             partial=any(it.reason == "CutOff" for it in limits),
             scheduling_events=tally.scheduling_events,
@@ -218,23 +256,6 @@ class _Analysis:
         for it in findings:
             snapshot.date(it)
 
-    def _measure(self, machine: Machine, schedule: MachineSchedule | None) -> Node:
-        builder = NodeBuilder(self.survey, machine, schedule, self._steps)
-        data.add(builder)
-        counters.add(builder)
-        if schedule:
-            times.add(builder, schedule)
-        events.add(builder, self._report.session.namespace if self._report else None)
-        if self._report:
-            _add_report(builder.node, self._report)
-            for pod in builder.node.pods.values():
-                pod.listed.own = self._is_own(pod.listed.namespace, pod.uid)
-        return builder.node
-
-    def _is_own(self, namespace: str | None, uid: str) -> bool:
-        is_selected = self._selected is None or not uid or uid in self._selected
-        return is_selected and bool(self._report and namespace == self._report.session.namespace)
-
     def _has_call(self, call: Call) -> bool:
         """On a machine without pods, every process but the host counts as the session's own."""
         if call.party.name == self.survey.pod:
@@ -242,7 +263,12 @@ class _Analysis:
         if not call.machine.pods:
             return call.party.pid != (self._report and self._report.host_pid)
         pod = call.machine.pods.get((call.party.namespace or "", call.party.pod))
-        return bool(pod and self._is_own(call.party.namespace, pod.uid))
+        return bool(pod and self._own.has(call.party.namespace, pod.uid))
+
+
+def _end(survey: Survey, start: int) -> int:
+    ends = (it.to_host_time(it.end) for it in survey.machines.values() if it.end)
+    return max(ends, default=start)
 
 
 def _subject(survey: Survey, fired: TriggerStatus) -> Subject | None:
@@ -278,3 +304,6 @@ def _add_report(node: Node, report: Report) -> None:
     for it in report.nodes:
         if any(machine.id == node.listed.machine_id for machine in it.machines):
             node.listed.clock_error_ns, node.listed.loss = it.clock_error_ns, it.loss
+    own = _OwnPods(report)
+    for pod in node.pods.values():
+        pod.listed.own = own.has(pod.listed.namespace, pod.uid)

@@ -10,6 +10,7 @@ Both programs use the rest:
 
 viewer/          Shows a trace in the Perfetto UI.
 analyze/         Prints what was slow in a trace.
+query/           Runs SQL over a trace's tables.
 page/            Renders a summary as one HTML page.
 inputs.py        Reads a manifest, and the flags that go with it.
 flag_values.py   Parses the values of flags.

@@ -9,6 +9,7 @@ from fleettrace import __version__
 _COMMANDS = {
     "run": (".run", "record a TraceSession on this machine, without Kubernetes"),
     "analyze": (".analyze", "say what was slow in a trace, and what to change"),
+    "query": (".query", "run SQL over a trace's tables"),
     "open": (".open", "show a trace in the Perfetto UI, at its first finding"),
     "validate": (".validate", "check a TraceSession and print its TraceConfig"),
     "traced": ("fleettrace_host.traced", "run a tracing service that replaces Perfetto's traced"),

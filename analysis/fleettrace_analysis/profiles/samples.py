@@ -87,21 +87,23 @@ class Samples:
     def add(self, machine: int, sequence: int, time: int, pid: int, tid: int, iid: int) -> None:
         known = self.stacks.sequences.get((machine, sequence))
         # At the start of a ring, a sample's stack may be overwritten. Trace Processor skips it too.
-        if not (known and known.period) or (stack := known.stacks.get(iid)) is None:
-            return
+        if known and known.period and (stack := known.stacks.get(iid)) is not None:
+            self.take(machine, time, pid, tid, stack, known.period)
+
+    def take(self, machine: int, time: int, pid: int, tid: int, stack: int, period: float) -> None:
         workload, key, container = self._whose(machine, pid, time)
         counts = self.counts[workload]
-        is_new = (stack, known.period) not in counts
+        is_new = (stack, period) not in counts
         if is_new and self._sum_count >= _MOST_SUMS:
             self.stacks.overflowed, stack = True, 0
         self._sum_count += is_new
-        counts[stack, known.period] += 1
+        counts[stack, period] += 1
         watcher = self._watchers.get(machine)
         if watcher and key in watcher.windows_of and watcher.windows_of[key].overlap(time, time):
             self.stacks.overflowed |= self._watched_count >= _MOST_WATCHED
             if self._watched_count < _MOST_WATCHED:
                 self._watched_count += 1
-                self.watched[machine, key].append(Sample(time, tid, container, stack, known.period))
+                self.watched[machine, key].append(Sample(time, tid, container, stack, period))
 
     def _whose(self, machine_id: int, pid: int, time: int) -> tuple[Workload, OwnerKey, str]:
         """Return a process's workload, the key that a watcher knows it by, and its container."""

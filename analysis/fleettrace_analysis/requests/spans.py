@@ -65,7 +65,7 @@ def read(reader: Reader, trace_ids: Collection[bytes]) -> dict[str, tuple[list[S
     for block in reader.blocks() if trace_ids else ():
         for serialized in _spans.of_traces(block, trace_ids):
             with suppress(DecodeError):
-                trace_id, span = _parsed(TracePacket.FromString(serialized))
+                trace_id, span = parsed(TracePacket.FromString(serialized))
                 # A sender may send a span twice, and different spans may have one id.
                 key = (span.id, span.parent_id, span.name, span.kind, span.place, span.start >> 20)
                 is_new = key not in spans[trace_id]
@@ -80,7 +80,8 @@ def read(reader: Reader, trace_ids: Collection[bytes]) -> dict[str, tuple[list[S
     return {key: (list(it.values()), counts[key]) for key, it in spans.items()}
 
 
-def _parsed(packet: TracePacket) -> tuple[str, Span]:
+def parsed(packet: TracePacket) -> tuple[str, Span]:
+    """Return the id of a span's trace, and the span."""
     facts = {it.name: it for it in packet.track_event.debug_annotations}
     nothing = DebugAnnotation()
     facts |= {

@@ -6,14 +6,13 @@ from typing import NamedTuple
 from fleettrace_analysis.evidence import LONG
 from fleettrace_analysis.reader import Reader
 from fleettrace_analysis.schedule import _events
+from fleettrace_analysis.schedule._consumer import Consumer
 from fleettrace_analysis.schedule._events import Events
 from fleettrace_analysis.schedule._intervals import Intervals
 from fleettrace_analysis.schedule._pairs import Pairs
 from fleettrace_analysis.schedule._sums import Sums
 from fleettrace_analysis.schedule._throttling import Throttling
-from fleettrace_analysis.schedule._watch import Watch
 from fleettrace_analysis.schedule.owners import Owners
-from fleettrace_analysis.schedule.watcher import Watcher
 from fleettrace_analysis.survey.machine import NEVER, Machine
 from fleettrace_analysis.survey.strays import APART
 
@@ -49,7 +48,7 @@ class MachineSchedule:
         steps: Steps,
         history_size: int,
         most_pairs: int,
-        watcher: Watcher | None,
+        last: Consumer | None,
     ) -> None:
         self.events = Events(machine.cpus, machine.start - APART, machine.end + APART)
         self.owners = Owners(machine, self.events.names)
@@ -57,7 +56,7 @@ class MachineSchedule:
         self.sums = Sums(machine.cpus, own_steps, steps.are_kept)
         self.pairs = Pairs(most_pairs)
         consumers = [Throttling(machine.cpus), self.sums, self.pairs]
-        consumers += [Watch(watcher)] if watcher else []
+        consumers += [last] if last else []
         self.intervals = Intervals(
             self.owners.resolve, consumers, machine.cpus, machine.wrapped_until, history_size
         )
@@ -66,7 +65,6 @@ class MachineSchedule:
         seen = ((at, tid) for tid, times in machine.blocked.items() for at in times)
         during = (it for it in seen if self._start <= it[0] <= machine.schedule_end)
         self._blocked = sorted(during, reverse=True)
-        self._watcher = watcher
 
     @property
     def settled_until(self) -> int:
@@ -83,8 +81,6 @@ class MachineSchedule:
     def finish(self) -> None:
         self.advance(NEVER)
         self.intervals.finish()
-        if self._watcher:
-            self._watcher.finish(self.owners.all, self.events.names)
 
     def _take(self, until: int) -> None:
         while batch := self.events.take(until):
@@ -92,9 +88,12 @@ class MachineSchedule:
 
 
 def read(
-    reader: Reader, machines: Iterable[Machine], steps: Steps, watchers: Mapping[int, Watcher]
+    reader: Reader, machines: Iterable[Machine], steps: Steps, consumers: Mapping[int, Consumer]
 ) -> dict[int, MachineSchedule]:
-    """Return the schedules of those machines that have one, by their ids."""
+    """Return the schedules of those machines that have one, by their ids.
+
+    `consumers` can have one more consumer for each machine, which gets its intervals last.
+    """
     chosen = [it for it in machines if it.has_schedule]
     if not chosen:
         return {}
@@ -102,7 +101,7 @@ def read(
     history_size = min(max(fair, _HISTORY_SIZES[0]), _HISTORY_SIZES[1])
     most_pairs = max(_ALL_PAIRS // len(chosen), _FEWEST_PAIRS)
     schedules = {
-        it.id: MachineSchedule(it, steps, history_size, most_pairs, watchers.get(it.id))
+        it.id: MachineSchedule(it, steps, history_size, most_pairs, consumers.get(it.id))
         for it in chosen
     }
     events = {machine_id: it.events for machine_id, it in schedules.items()}

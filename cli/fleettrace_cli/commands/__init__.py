@@ -5,6 +5,7 @@ parses the command's own flags and returns the exit code, and its docstring is t
 
 run.py       Records a TraceSession on this machine.
 analyze.py   Says what was slow in a trace.
+query.py     Runs SQL over a trace's tables.
 open.py      Shows a trace in the Perfetto UI.
 validate.py  Checks a TraceSession, and prints its TraceConfig.
 """

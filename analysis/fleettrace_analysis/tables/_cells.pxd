@@ -1,0 +1,11 @@
+cdef union Cell:
+    long long integer
+    double number
+
+
+cdef class Cells:
+    cdef Cell *first
+    cdef Py_ssize_t width, capacity, count
+    cdef object _emit
+
+    cdef Cell *add_row(self) except NULL
