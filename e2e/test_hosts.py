@@ -2,13 +2,12 @@
 
 import json
 import subprocess
-from urllib.parse import parse_qs
 
 import pytest
 
 from e2e import extras
 from e2e.cluster.chart import NAMESPACE
-from e2e.cluster.commands import CommandError, run, wait_for
+from e2e.cluster.commands import CommandError, wait_for
 from e2e.sessions import download, hosts_of, kubectl
 from tests.support import trace_processor, traces
 
@@ -81,10 +80,7 @@ def opened(session):
     command = ["kubectl", "fleettrace", "open", session.name, "-n", session.namespace]
     with subprocess.Popen([*command, "--no-browser"], stdout=subprocess.PIPE, text=True) as serving:
         try:
-            link = serving.stdout.readline().strip()
-            if "/viewer?" not in link:  # A trace with a finding gets a short link.
-                link = run("curl", "--silent", "--write-out", "%{redirect_url}", link)
-            (url,) = parse_qs(link.partition("/viewer?")[2])["url"]
+            url = f"{serving.stdout.readline().strip()}trace"
             return subprocess.check_output(["curl", "--silent", "--fail", url])
         finally:
             serving.terminate()

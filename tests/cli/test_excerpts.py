@@ -50,7 +50,7 @@ def opened(monkeypatch):
             patch.setattr(compiled, "why_missing", lambda: "it is pure")
             patch.setattr(server, "_serve", lambda *given: served.extend(given))
             server.show_file(path, parsed(*words))
-        return served[0], start.choose(*served[1:])
+        return served[0], start.choose(*served[1:4])
 
     return run
 

@@ -184,17 +184,13 @@ def test_open_serves_the_trace_to_its_ui_alone(daemons, tmp_path, public):
     (trace := tmp_path / "a b#.pftrace").write_bytes(b"trace")
     flags = ["--public-ui"] * public + ["--no-browser", f"--port={free_port()}"]
     serving = daemons.spawn(PLUGIN, "open", trace, *flags, stdout=subprocess.PIPE, text=True)
-    page, _, url = serving.stdout.readline().strip().partition("/#!/viewer?url=")
-    url, local = (
-        urllib.request.unquote(url),
-        urllib.request.build_opener(urllib.request.ProxyHandler({})),
-    )
+    link = serving.stdout.readline().strip()
+    url, local = f"{link}trace", urllib.request.build_opener(urllib.request.ProxyHandler({}))
     with local.open(url) as answer:
-        allowed = answer.headers["Access-Control-Allow-Origin"]
-        assert (answer.read(), allowed) == (b"trace", page if public else None)
+        assert (answer.read(), answer.headers["Access-Control-Allow-Origin"]) == (b"trace", None)
     if not public:
-        assert b"Perfetto UI" in local.open(page).read()
-    guessed = urllib.request.urljoin(url, "/a%20b%23.pftrace")
+        assert b"Perfetto UI" in local.open(urllib.request.urljoin(link, "/")).read()
+    guessed = urllib.request.urljoin(url, "/trace")
     for request in (guessed, urllib.request.Request(url, headers={"Host": "rebound.example"})):
         with pytest.raises(urllib.error.HTTPError):
             local.open(request)

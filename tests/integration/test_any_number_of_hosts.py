@@ -5,7 +5,6 @@ import gzip
 import io
 import json
 import time
-from urllib.parse import parse_qsl
 
 import aiohttp
 import pytest
@@ -144,8 +143,7 @@ async def opened(plugin, *flags):
     async with plugin.start("open", "slow", "--no-browser", *flags) as serving:
         link = (await serving.stdout.readline()).decode().strip()
         assert link.startswith("http://127.0.0.1:"), await serving.stderr.read()
-        location = link if "?" in link else (await asyncio.to_thread(get, link))[0]
-        return (await asyncio.to_thread(get, dict(parse_qsl(location.partition("?")[2]))["url"]))[1]
+        return await asyncio.to_thread(get, f"{link}trace")
 
 
 @pytest.mark.parametrize(("fault", "reason"), [("evict", "HostTerminated"), ("lose", "HostLost")])

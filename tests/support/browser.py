@@ -18,7 +18,8 @@ _FLAGS = (
     "--disable-gpu",
     "--disable-background-networking",
     "--no-proxy-server",
-    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+    # The Perfetto UI looks for a Trace Processor on port 9001, which is not a test's.
+    "--host-resolver-rules=MAP *:9001 ~NOTFOUND, MAP 127.0.0.1 127.0.0.1, MAP * ~NOTFOUND",
     "--remote-debugging-port=0",
 )
 

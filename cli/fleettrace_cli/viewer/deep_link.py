@@ -11,8 +11,10 @@ from typing import NamedTuple
 
 from fleettrace.summary import Cause, Finding, Hop, Kind, Moment, Node, PathStep, Request, Summary
 from fleettrace_cli.output import printable
-from fleettrace_cli.viewer import path_tracks
+from fleettrace_cli.viewer import added_tracks
+from fleettrace_cli.viewer.excerpts import Excerpt
 
+_SHORTEST_VIEW_NS = 1000
 _SHORTEST_MARGIN_NS = 5_000_000
 _COUNTER_MARGIN_NS = 3_000_000_000
 """Counters are read about once a second, so a view of them must span several seconds."""
@@ -35,22 +37,28 @@ class Command(NamedTuple):
     args: tuple[str, ...]
 
 
-def parameters(summary: Summary, number: int) -> dict[str, str]:
+def parameters(summary: Summary, number: int, excerpt: Excerpt | None = None) -> dict[str, str]:
     """Return the parameters for the finding with this number, counted from 1."""
     finding = summary.findings[number - 1]
-    given = _parameters(*view(summary, finding), commands(summary, number))
-    if mark := path_tracks.first_mark(finding):
+    given = _parameters(*view(summary, finding, excerpt), commands(summary, number, excerpt))
+    if mark := added_tracks.first_mark(finding):
         given["ts"] = str(mark)
     return given
 
 
-def of_request(summary: Summary, request: Request) -> dict[str, str]:
+def of_request(
+    summary: Summary, request: Request, excerpt: Excerpt | None = None
+) -> dict[str, str]:
     """Return the parameters that show a request's spans, and the threads of its slowest hop."""
     length = round(request.seconds * 1e9)
-    start, end = request.start_ns - length // 20, request.start_ns + length + length // 20
-    # The UI ignores a range that reaches outside the trace, which holds the request's spans too.
-    start = max(start, min(summary.start_ns, request.start_ns))
-    end = min(end, max(summary.end_ns, request.start_ns + length))
+    margin = max(length // 20, _SHORTEST_VIEW_NS)
+    first, last = _recorded(summary, excerpt)
+    if not (excerpt and excerpt.limits_time):
+        # A span can last for days beyond the recording, which must stay wide enough to be seen.
+        beyond = max(last - first, _COUNTER_MARGIN_NS)
+        first = min(first, max(request.start_ns, first - beyond))
+        last = max(last, min(request.start_ns + length, last + beyond))
+    start, end = _within(request.start_ns - margin, request.start_ns + length + margin, first, last)
     hop = request.hops[request.slowest_hop]
     listed = [
         _slices("Why it was slow", _text(start, end, f"{request.message} {request.advice}")),
@@ -62,12 +70,10 @@ def of_request(summary: Summary, request: Request) -> dict[str, str]:
     return _parameters(start, end, listed)
 
 
-def within(given: dict[str, str], start: int, end: int) -> dict[str, str]:
-    """Return the parameters that keep the view within an excerpt's range."""
-    return {
-        "visStart": str(max(int(given.get("visStart", start)), start)),
-        "visEnd": str(min(int(given.get("visEnd", end)), end)),
-    }
+def of_excerpt(excerpt: Excerpt) -> dict[str, str]:
+    """Return the parameters that show its range. Slices across its edges stretch the timeline."""
+    whole = excerpt.start_ns, excerpt.end_ns
+    return _parameters(*_within(*whole, *whole), [])
 
 
 def _parameters(start: int, end: int, startup: Iterable[Command]) -> dict[str, str]:
@@ -75,27 +81,41 @@ def _parameters(start: int, end: int, startup: Iterable[Command]) -> dict[str, s
     return {"visStart": str(start), "visEnd": str(end), "startupCommands": json.dumps(listed)}
 
 
-def view(summary: Summary, finding: Finding) -> tuple[int, int]:
-    """Return the worst moment with a margin around it, or else the whole trace."""
+def view(summary: Summary, finding: Finding, excerpt: Excerpt | None = None) -> tuple[int, int]:
+    """Return the worst moment with a margin around it, or else all that the file has."""
+    recorded = _recorded(summary, excerpt)
     if not (worst := finding.worst):
-        return summary.start_ns, summary.end_ns
+        return _within(*recorded, *recorded)
     shows_schedule = worst.tid or _cpus(summary, finding, worst)
     shortest = _SHORTEST_MARGIN_NS if shows_schedule else _COUNTER_MARGIN_NS
     margin = max(worst.end_ns - worst.start_ns, shortest)
-    # The UI ignores a range that reaches outside the trace.
-    return max(worst.start_ns - margin, summary.start_ns), min(
-        worst.end_ns + margin, summary.end_ns
-    )
+    return _within(worst.start_ns - margin, worst.end_ns + margin, *recorded)
 
 
-def commands(summary: Summary, number: int) -> Iterator[Command]:
+def _recorded(summary: Summary, excerpt: Excerpt | None) -> tuple[int, int]:
+    return (excerpt or summary).start_ns, (excerpt or summary).end_ns
+
+
+def _within(start: int, end: int, first: int, last: int) -> tuple[int, int]:
+    """Return the part of a range between two times, or else all between them.
+
+    It is never empty, and never before time 0, where Trace Processor has nothing.
+    """
+    first = max(first, 0)
+    start, end = max(start, first), min(end, last)
+    if start >= end:
+        start, end = first, last
+    return start, max(end, start + _SHORTEST_VIEW_NS)
+
+
+def commands(summary: Summary, number: int, excerpt: Excerpt | None = None) -> Iterator[Command]:
     finding = summary.findings[number - 1]
-    start, end = view(summary, finding)
+    start, end = view(summary, finding, excerpt)
     yield _slices(f"Finding {number}, on {finding.node}", _text(start, end, finding.message))
     yield _slices("What to do", _text(start, end, finding.advice))
     if worst := finding.worst:
-        if path_tracks.first_mark(finding):
-            yield Command("dev.perfetto.PinTracksByRegex", (path_tracks.NAMES,))
+        if added_tracks.first_mark(finding):
+            yield Command("dev.perfetto.PinTracksByRegex", (added_tracks.STEP_NAMES,))
         else:
             yield _slices("Worst moment", _text(worst.start_ns, worst.end_ns, "Worst moment"))
         yield from _schedule(summary, finding, worst)
@@ -150,7 +170,7 @@ def _node(summary: Summary, finding: Finding) -> Node | None:
 def _cpus(summary: Summary, finding: Finding, worst: Moment) -> list[int]:
     cpus, node = [] if worst.cpu is None else [worst.cpu], _node(summary, finding)
     if finding.kind == Kind.NODE_SATURATED and node and node.has_schedule:
-        cpus += [it for it in range(node.cpus) if it != worst.cpu]
+        cpus += [it for it in range(min(node.cpus, _MOST_CPUS)) if it != worst.cpu]
     return sorted(cpus[:_MOST_CPUS])
 
 
@@ -173,10 +193,15 @@ def _on_machine(table: str, worst: Moment) -> str:
 
 
 def _text(start: int, end: int, text: str) -> str:
-    """Return a slice for each line of the text. Each lies within the last, and so below it."""
+    """Return a slice for each line of the text. Each lies within the last, and so below it.
+
+    A negative time or length would crash the track.
+    """
+    start = max(start, 0)
     lines = textwrap.wrap(text, _LINE_LENGTH, break_on_hyphens=False) or [""]
     return " UNION ALL ".join(
-        f"SELECT {start + depth} AS ts, {end - start - depth} AS dur, {_literal(line)} AS name"
+        f"SELECT {start + depth} AS ts, {max(end - start - depth, 0)} AS dur, "
+        f"{_literal(line)} AS name"
         for depth, line in enumerate(lines)
     )
 
@@ -211,8 +236,11 @@ _POD_TABLE = """
 
 
 def _spans(request: Request) -> str:
+    """Spans from long before the recording are all cut off at one time. The longest goes first."""
     return f"""
-        SELECT ts, dur, extract_arg(arg_set_id, 'debug.service') || ': ' || name AS name
+        SELECT ts + row_number() OVER (PARTITION BY ts ORDER BY dur >= 0, dur DESC) - 1 AS ts, dur,
+          extract_arg(arg_set_id, 'debug.service') || ': ' || name
+            || iif(extract_arg(arg_set_id, 'debug.cut_off_ns'), ' (began earlier)', '') AS name
         FROM slice WHERE category = 'otlp.spans'
           AND extract_arg(arg_set_id, 'debug.trace_id') = {_literal(request.trace_id)}"""
 
@@ -233,7 +261,8 @@ def _pod_threads(hop: Hop, start: int, end: int) -> str:
         FROM fleettrace_pod p CROSS JOIN thread t USING (upid)
           CROSS JOIN thread_state s USING (utid)
         WHERE p.pod = {_literal(f"{hop.namespace}/{hop.pod}")} {only}
-          AND s.state GLOB '[RD]*' AND s.dur > 0 AND s.ts < {end} AND s.ts + s.dur > {start}"""
+          AND s.state GLOB '[RD]*' AND s.dur != 0 AND s.ts < {end}
+          AND (s.dur < 0 OR s.ts + s.dur > {start})"""
 
 
 def _cpu_slices(worst: Moment, cpu: int) -> str:

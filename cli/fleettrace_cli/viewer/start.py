@@ -1,12 +1,12 @@
 """Chooses the finding or the request at which the UI starts, among those that a file has."""
 
 import argparse
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from fleettrace.summary import Finding, Request, Summary
 from fleettrace_cli.analyze import files
 from fleettrace_cli.errors import CommandError
-from fleettrace_cli.viewer import deep_link, excerpts, path_tracks
+from fleettrace_cli.viewer import added_tracks, deep_link, excerpts
 from fleettrace_cli.viewer.excerpts import Excerpt
 
 _PINNED = "pinned at the top. W and S zoom, and A and D pan."
@@ -16,6 +16,8 @@ class Start(NamedTuple):
     parameters: dict[str, str]
     """Those of the URL, which say where the UI starts."""
     description: str
+    subject: dict[str, Any]
+    """The finding or the request, for `-o json`."""
     packets: bytes = b""
     """They are served in front of the trace's own, whose last may be cut off."""
 
@@ -29,11 +31,11 @@ def choose(summary: Summary | None, excerpt: Excerpt | None, args: argparse.Name
         if args.request or args.finding is not None:
             flag = "request" if args.request else "finding"
             raise CommandError(f"--{flag}: the {flag}s of this trace are not known")
-        return Start({}, "")
+        return _at_nothing(excerpt)
     if args.request:
         if not _has_request(excerpt, request := files.request_in(summary, args.request)):
             raise CommandError("--request: it is on other nodes, or at another time")
-        return _at_request(summary, request)
+        return _at_request(summary, excerpt, request)
     seen = {
         number: found
         for number, it in enumerate(summary.findings, 1)
@@ -45,17 +47,24 @@ def choose(summary: Summary | None, excerpt: Excerpt | None, args: argparse.Name
         return _at_finding(summary, excerpt, args.finding, seen[args.finding])
     for request in summary.requests:
         if excerpt and excerpt.request == request.trace_id and _has_request(excerpt, request):
-            return _at_request(summary, request)
+            return _at_request(summary, excerpt, request)
     if not seen:
-        return Start({}, "")
+        return _at_nothing(excerpt)
     cut_for = excerpt and excerpt.finding
     number = min(seen, key=lambda it: (it != cut_for, seen[it] is not summary.findings[it - 1]))
     return _at_finding(summary, excerpt, number, seen[number])
 
 
-def _at_request(summary: Summary, request: Request) -> Start:
+def _at_nothing(excerpt: Excerpt | None) -> Start:
+    if excerpt and excerpt.limits_time:
+        return _with_view(deep_link.of_excerpt(excerpt), "", {})
+    return Start({}, "", {})
+
+
+def _at_request(summary: Summary, excerpt: Excerpt | None, request: Request) -> Start:
     description = f"{request.message} {request.advice}\nIts spans are {_PINNED}"
-    return Start(deep_link.of_request(summary, request), description)
+    parameters = deep_link.of_request(summary, request, excerpt)
+    return _with_view(parameters, description, {"request": request.to_json()})
 
 
 def _at_finding(summary: Summary, excerpt: Excerpt | None, number: int, seen: Finding) -> Start:
@@ -70,8 +79,17 @@ def _at_finding(summary: Summary, excerpt: Excerpt | None, number: int, seen: Fi
         lines.append(f"Its path also crosses {', '.join(lacking)}, which this part lacks.")
     others = " --finding NUMBER opens another finding." if findings[1:] else ""
     lines.append(f"Its evidence is {_PINNED}{others}")
-    parameters = deep_link.parameters(summary.model_copy(update={"findings": findings}), number)
-    return Start(parameters, "\n".join(lines), path_tracks.encode(seen))
+    as_seen = summary.model_copy(update={"findings": findings})
+    parameters = deep_link.parameters(as_seen, number, excerpt)
+    subject = {"finding": {"number": number, **finding.to_json()}}
+    return _with_view(parameters, "\n".join(lines), subject, added_tracks.of_path(seen))
+
+
+def _with_view(
+    parameters: dict[str, str], description: str, subject: dict[str, Any], path: bytes = b""
+) -> Start:
+    view = added_tracks.of_view(int(parameters["visStart"]), int(parameters["visEnd"]))
+    return Start(parameters, description, subject, view + path)
 
 
 def _as_seen_in(excerpt: Excerpt | None, finding: Finding) -> Finding | None:

@@ -1,7 +1,7 @@
-"""Makes the tracks that show a finding's path, as packets to serve in front of its trace.
+"""Makes the tracks that `open` adds to a trace, as packets to serve in front of it.
 
-The UI draws arrows only for a trace's own flows, and Trace Processor joins none across machines.
-So each step is a track of the host's machine, and one flow goes down the steps and up again.
+The UI draws arrows only for a trace's own flows, and Trace Processor joins none across machines. So
+each step of a path is a track of the host's machine, and one flow goes down the steps and up again.
 """
 
 from collections.abc import Iterator
@@ -11,10 +11,11 @@ from fleettrace_cli.output import printable
 from fleettrace_common.traces import ids
 from fleettrace_common.traces.messages import Trace, TracePacket, TrackDescriptor, TrackEvent
 
-NAMES = r"^Step \d+: "
+STEP_NAMES = r"^Step \d+: "
 
 _GROUP = "The slowest call's path"
 _ID = ids.stable(_GROUP)
+_VIEW = "Where `open` began"
 _SEQUENCE = 0xFFFF_FFF0
 
 
@@ -23,7 +24,19 @@ def first_mark(finding: Finding) -> int | None:
     return next((start for _, start, _ in _timed(finding)), None)
 
 
-def encode(finding: Finding) -> bytes:
+def of_view(start: int, end: int) -> bytes:
+    """The UI ignores a view that reaches outside the trace, so this slice makes it lie inside."""
+    uuid = ids.stable(_VIEW)
+    begins = TrackEvent(track_uuid=uuid, type=TrackEvent.TYPE_SLICE_BEGIN, name=_VIEW)
+    ends = TrackEvent(track_uuid=uuid, type=TrackEvent.TYPE_SLICE_END)
+    track = TracePacket(track_descriptor=TrackDescriptor(uuid=uuid, name=_VIEW))
+    events = (
+        TracePacket(timestamp=at, track_event=it) for at, it in ((start, begins), (end, ends))
+    )
+    return _encoded([track, *events])
+
+
+def of_path(finding: Finding) -> bytes:
     group = TrackDescriptor(uuid=_ID, name=_GROUP, child_ordering=TrackDescriptor.EXPLICIT)
     packets = [TracePacket(track_descriptor=group)]
     for number, (step, start, end) in enumerate(_timed(finding), 1):
@@ -39,9 +52,13 @@ def encode(finding: Finding) -> bytes:
         ):
             event = TrackEvent(track_uuid=uuid, type=kind, name=printable(name), flow_ids=flows)
             packets.append(TracePacket(timestamp=time, track_event=event))
+    return _encoded(packets) if packets[1:] else b""
+
+
+def _encoded(packets: list[TracePacket]) -> bytes:
     for it in packets:
         it.trusted_packet_sequence_id = _SEQUENCE
-    return Trace(packet=packets).SerializeToString() if len(packets) > 1 else b""
+    return Trace(packet=packets).SerializeToString()
 
 
 def _timed(finding: Finding) -> Iterator[tuple[PathStep, int, int]]:
