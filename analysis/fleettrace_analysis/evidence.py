@@ -23,6 +23,9 @@ IDLE, OTHER = "(an idle CPU)", "(other)"
 SHORTEST = 0.1
 """A loss of no more seconds is never a finding, however short the trace is."""
 
+Timeline = Callable[[], Sequence[float | None]]
+"""It gives a figure for equal steps of `Node.plotted`. Only a finding's plot pays for that."""
+
 
 def in_seconds(nanoseconds: float) -> float:
     """To the microsecond."""
@@ -94,6 +97,8 @@ class Trouble:
     seconds_by_step: Sequence[float] = ()
     wall_by_step: Sequence[float] = ()
     during: Period | None = None
+    shares: Timeline = tuple
+    """The share of the time in which it went on, if counters show that."""
 
     def __add__(self, other: "Trouble") -> "Trouble":
         """Two that may have happened at once, so only the longer wall time is certain."""
@@ -116,6 +121,7 @@ class Trouble:
             peak=self.peak * wall,
             seconds_by_step=[it * seconds for it in self.seconds_by_step],
             wall_by_step=[it * wall for it in self.wall_by_step],
+            shares=lambda: [it and min(it * wall, 1) for it in self.shares()],
         )
 
 
@@ -150,6 +156,8 @@ class Container:
     memory_limit: Limit | None = None
     refaults: float | None = None
     """How many evicted pages it read again. They are counted only near a memory limit."""
+    cpu_use: Timeline = tuple
+    memory_use: Timeline = tuple
 
     @property
     def is_runtime(self) -> bool:
@@ -194,6 +202,9 @@ class Retransmits:
     opened: int = 0
     """How many connections were opened meanwhile, at the same addresses."""
     peers: Counter[str] = field(default_factory=Counter)
+    rates: Timeline = tuple
+    peaks: Timeline = tuple
+    """The retransmits a second, and the peaks of `stalls`."""
 
 
 @dataclass(eq=False, slots=True)
@@ -270,6 +281,8 @@ class Node:
     start: Moment
     """The start of the summary's first step."""
     step: float
+    plotted: Period
+    """From its first measurement to its last."""
     has: set[Data] = field(default_factory=set)
     pods: dict[str, Pod] = field(default_factory=dict)
     not_idle: list[float | None] = field(default_factory=list)

@@ -19,7 +19,7 @@ from fleettrace.summary import (
     Profile,
     Summary,
 )
-from fleettrace_analysis.findings import base, replicas
+from fleettrace_analysis.findings import base, plots, replicas
 from fleettrace_analysis.findings.snapshot import Snapshot
 
 _SECOND = 10**9
@@ -82,7 +82,7 @@ def merge(summaries: Mapping[int, Summary], missing: Mapping[int, str]) -> Summa
         triggers=_triggers(each, start),
         trigger_ns=snapshot.trigger_ns if snapshot else None,
         subject=snapshot.subject if snapshot else None,
-        findings=findings[:MOST_FINDINGS],
+        findings=plots.only_for_the_first(findings[:MOST_FINDINGS]),
         checked=base.in_order(checked),
         unchecked=base.in_order({kind for it in each for kind in it.not_checked} - checked),
         limitations=limitations,

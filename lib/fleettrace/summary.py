@@ -5,6 +5,7 @@ nanoseconds on the trace's own clock, as Trace Processor and the Perfetto UI sho
 """
 
 import enum
+import math
 from typing import Self
 
 from pydantic import Field
@@ -91,6 +92,34 @@ class PathStep(Model):
         return f"{self.namespace}/{self.pod}" if self.namespace else self.pod
 
 
+class Figure(enum.StrEnum):
+    """What a plot shows. A share is of each step's length, from 0 to 1."""
+
+    CPU_CORES = "cpuCores"
+    THROTTLED_SHARE = "throttledShare"
+    MEMORY_BYTES = "memoryBytes"
+    MEMORY_STALL_SHARE = "memoryStallShare"
+    RETRANSMITS_PER_SECOND = "retransmitsPerSecond"
+    TCP_STALL_SECONDS = "tcpStallSeconds"
+    """For how long connections stalled within 5 s, in a step in which a stall ended."""
+    BUSY_SHARE = "busyShare"
+    TAKEN_SHARE = "takenShare"
+    """Of a node's CPU time, by the hypervisor or by interrupts."""
+
+
+class Plot(Period):
+    """A figure over equal steps of a period."""
+
+    figure: str
+    """A Figure. A later release may add more."""
+    of: str
+    """The pod, container or node, as a message names it."""
+    values: list[float | None]
+    """A step that was not recorded is null."""
+    limit: float | None = None
+    """The limit of CPU or memory that held it back, or else the check's threshold."""
+
+
 class Finding(Model):
     kind: str
     """One of the manual's kinds, such as those of Kind. A later release may add more."""
@@ -130,6 +159,8 @@ class Finding(Model):
     """From when to when the trouble was seen, where that is known. It may have paused."""
     affected: list[str] | None = None
     """Workloads that it is known to have held up, as NAMESPACE/NAME."""
+    plots: list[Plot] | None = None
+    """Its evidence over time, for its worst pod. Only the first ten findings have any."""
 
 
 class Calls(Model):
@@ -197,6 +228,7 @@ class Pod(Times):
     cpu_limit: float | None = None
     """In cores, if it is known."""
     memory_peak_bytes: int | None = None
+    memory_limit_bytes: int | None = None
     memory_stall_seconds: float | None = None
     oom_kills: int = 0
     retransmits: int = 0
@@ -204,6 +236,10 @@ class Pod(Times):
     @property
     def name(self) -> str:
         return f"{self.namespace}/{self.pod}" if self.namespace else self.pod
+
+    @property
+    def is_near_memory_limit(self) -> bool:
+        return (self.memory_peak_bytes or 0) >= 0.9 * (self.memory_limit_bytes or math.inf)
 
     @property
     def rank(self) -> tuple[bool, float, float, str]:
@@ -462,6 +498,23 @@ class Summary(Model):
     def not_checked(self) -> list[str]:
         kinds = map(str, Kind) if self.unchecked is None else self.unchecked
         return [it for it in kinds if it not in self.checked]
+
+    @property
+    def caveats(self) -> list[Limitation]:
+        """The limitations that bear on how far these findings can be trusted."""
+        kinds = {it.kind for it in self.findings}
+        is_unexplained = "Unexplained" in kinds
+        pods = [it for it in self.pods if it.own] or self.pods
+        matters = {
+            "Abridged": False,
+            "StrayTimes": False,
+            # The calls show the retransmits that delayed them.
+            "NoNetwork": is_unexplained or "PacketDrops" not in self.checked,
+            "NoPodPressure": is_unexplained
+            or not kinds.isdisjoint((Kind.DISK_WAIT, Kind.MEMORY_PRESSURE, "KernelWait"))
+            or any(it.is_near_memory_limit for it in pods),
+        }
+        return [it for it in self.limitations if matters.get(it.reason, True)]
 
     def text(self) -> bytes:
         return self.model_dump_json(exclude_none=True).encode() + b"\n"

@@ -3,9 +3,9 @@
 from collections.abc import Container, Iterable, Mapping, Sequence
 
 from fleettrace import summary
-from fleettrace.summary import MOST_FINDINGS, Calls, Finding, Request
-from fleettrace_analysis.evidence import Node
-from fleettrace_analysis.findings import base, replicas
+from fleettrace.summary import MOST_FINDINGS, Calls, Finding, Kind, Plot, Request
+from fleettrace_analysis.evidence import Node, Pod
+from fleettrace_analysis.findings import base, plots, replicas
 from fleettrace_analysis.findings.checks import BY_KIND, CHECKS
 from fleettrace_analysis.findings.slow_calls import SlowCalls
 from fleettrace_analysis.findings.snapshot import Snapshot
@@ -15,6 +15,7 @@ _NOTICEABLE = 0.1
 """A request counts as delayed if a trouble took this share of its time."""
 _MOST_WAITING = 2000
 _MOST_KEPT = 3 * MOST_FINDINGS
+_MOST_THROTTLED = 500
 
 
 class Ranking:
@@ -24,6 +25,8 @@ class Ranking:
         self._others: list[Finding] = []
         self._left_out: dict[int, tuple[int, float]] = {}
         """By the hash of their trouble, the number and the time of findings that were not kept."""
+        self._throttled: dict[tuple[str, str], list[Plot]] = {}
+        """By node and name, the plots of pods whose throttling may have delayed calls."""
 
     def add(self, node: Node, on_paths: Container[object] | None) -> None:
         """`on_paths` names the node's pods that a request passed, if one passed the node."""
@@ -32,6 +35,9 @@ class Ranking:
                 not it.namespace or f"{it.namespace}/{it.pod}" in on_paths
             )
             (self._near_requests if is_near else self._others).append(it)
+        for name, pod in node.pods.items():
+            if name in (on_paths or ()) and len(self._throttled) < _MOST_THROTTLED:
+                self._keep_throttling(pod, node)
         if len(self._others) > _MOST_WAITING:
             self._others = replicas.ranked(self._others, (), self._snapshot)
             for it in self._others[_MOST_KEPT:]:
@@ -81,7 +87,15 @@ class Ranking:
             calls.add_to_request(request, call)
         ranked += list(calls.findings(it for it, _ in services))
         first = replicas.in_order(ranked, self._snapshot)[:MOST_FINDINGS]
-        return first, len(ranked) + len(self._left_out)
+        for it in first:
+            if it.kind == Kind.CPU_THROTTLED and not it.plots:
+                it.plots = self._throttled.get((it.node, f"{it.namespace}/{it.pod}"))
+        return plots.only_for_the_first(first), len(ranked) + len(self._left_out)
+
+    def _keep_throttling(self, pod: Pod, node: Node) -> None:
+        worst = max(pod.containers.values(), key=lambda it: it.throttled.seconds, default=None)
+        if worst and worst.throttled.seconds:
+            self._throttled[node.listed.name, pod.listed.name] = plots.cpu(pod, worst, node)
 
 
 def _with_delays(

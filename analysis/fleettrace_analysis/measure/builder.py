@@ -1,13 +1,15 @@
 """The evidence about one node while it is put together."""
 
+import functools
 import itertools
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 from fleettrace import summary
-from fleettrace.summary import Moment
+from fleettrace.summary import Moment, Period
 from fleettrace_analysis import evidence
 from fleettrace_analysis.evidence import NO_TROUBLE, SECOND, Trouble
+from fleettrace_analysis.measure.timelines import Timelines
 from fleettrace_analysis.schedule.owners import Owner, Owners
 from fleettrace_analysis.schedule.schedules import MachineSchedule, Steps
 from fleettrace_analysis.survey.growth import Budget, Growth
@@ -31,7 +33,10 @@ class NodeBuilder:
             has_schedule=schedule is not None,
         )
         start = self.moment(self.steps.start, self.steps.start)
-        self.node = evidence.Node(listed, 0, start, steps.length / SECOND)
+        self.timelines = Timelines.between(machine.start, machine.end)
+        whole = self.moment(machine.start, machine.end)
+        plotted = Period(start_ns=whole.start_ns, end_ns=whole.end_ns)
+        self.node = evidence.Node(listed, 0, start, steps.length / SECOND, plotted)
         self.cover(machine.start, machine.end)
 
     def cover(self, first: int, last: int) -> list[int]:
@@ -61,18 +66,14 @@ class NodeBuilder:
 
     def trouble(self, growths: Iterable[Growth], index: int = 0, cpus: int = 1) -> Trouble:
         """Add up counters of time that so many CPUs lost. The worst moment is the worst second."""
-        walls, total, covered = Growth(Budget(), 2), 0.0, 0
-        for start, end, amounts in sorted(itertools.chain(*growths), key=lambda it: it.end):
-            total += amounts[index]
-            wall = min(amounts[index] / cpus, end - max(start, min(covered, end)))
-            walls.add(start, end, wall, amounts[index])
-            covered = end
-        if not total:
+        walls = wall_times(growths, index, cpus)
+        if not (total := walls.total(1)):
             return NO_TROUBLE
         _, start, end = walls.peak(SECOND)
         worst = self.moment(start, end) if end else None
         times = total / SECOND, walls.total() / SECOND, walls.peak().amount / SECOND
-        return Trouble(*times, worst, self.by_step(walls, 1), self.by_step(walls, 0))
+        shares = functools.partial(self.timelines.rates, [walls], SECOND)
+        return Trouble(*times, worst, self.by_step(walls, 1), self.by_step(walls, 0), shares=shares)
 
     def cpu_times(self, *parts: CpuTime) -> list[float]:
         """Return, for each step, the CPU time that /proc/stat gives to these."""
@@ -94,6 +95,16 @@ class NodeBuilder:
         if owner and owner.pid is not None:
             return self.pod(None, owner.name, owner.program)
         return None
+
+
+def wall_times(growths: Iterable[Growth], index: int = 0, cpus: int = 1) -> Growth:
+    """Return the time during which any of the counters grew, and beside it their sum."""
+    walls, covered = Growth(Budget(), 2), 0
+    for start, end, amounts in sorted(itertools.chain(*growths), key=lambda it: it.end):
+        wall = min(amounts[index] / cpus, end - max(start, min(covered, end)))
+        walls.add(start, end, wall, amounts[index])
+        covered = end
+    return walls
 
 
 def share(part: float, whole: float) -> float | None:

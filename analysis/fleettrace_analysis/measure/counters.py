@@ -1,5 +1,6 @@
 """The evidence that comes from the counters of cgroups and of /proc."""
 
+import functools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -52,17 +53,25 @@ def _add_pod(builder: NodeBuilder, pod: evidence.Pod, cgroups: PodCgroups) -> No
     every = [it for _, it in cgroups.containers.values()]
     if cgroups.own and containers:
         _add_pods_limits(builder, pod, cgroups.own, every)
-    active = [it for it in containers if it.running] or containers
-    limits = [it.cpu_limit for it in active if it.cpu_limit and not it.cpu_limit.is_estimated]
-    if limits and len(limits) == len(active):
-        of_pod = [it.at_end for it in limits if it.is_pods]
-        listed.cpu_limit = (of_pod[0] if of_pod else sum(it.at_end for it in limits)) or None
+    apps = [it for it in containers if not it.is_runtime] or containers
+    listed.cpu_limit = _in_all([it.cpu_limit for it in [it for it in apps if it.running] or apps])
+    memory_limit = _in_all([it.memory_limit for it in apps if it.memory_peak])
+    listed.memory_limit_bytes = int(memory_limit) if memory_limit else None
     listed.memory_peak_bytes = int(sum(it.memory_peak for it in containers)) or None
     if any(it.has("Memory pressure") for it in every):
         listed.memory_stall_seconds = sum(it.memory_stalls.seconds for it in containers)
     pod.io_stalls = builder.trouble(it.io_stalls for it in every)
     if builder.survey.pod == listed.name:
         _add_use(builder, pod, every)
+
+
+def _in_all(limits: list[Limit | None]) -> float | None:
+    """Return a pod's limit at the end. It has none if one of its containers has none."""
+    known = [it for it in limits if it and it.at_end and not it.is_estimated]
+    if len(known) < len(limits):
+        return None
+    of_pod = (it.at_end for it in known if it.is_pods)
+    return next(of_pod, sum(it.at_end for it in known)) or None
 
 
 def _add_use(builder: NodeBuilder, pod: evidence.Pod, every: list[Cgroup]) -> None:
@@ -138,6 +147,8 @@ def _add_container(
     container.throttled = _throttled(builder, lives)
     container.memory_stalls = builder.trouble(it.memory_stalls for it in lives)
     container.memory_peak = max(it.memory_peak for it in lives)
+    container.cpu_use = functools.partial(builder.timelines.cpu_use, lives)
+    container.memory_use = functools.partial(builder.timelines.memory_use, lives)
     container.cpu_limit = newest.cpu_limit()
     limits = [limit for it in lives if (limit := it.memory_limit())]
     if reached := [it for it in limits if it.was_reached] or limits:

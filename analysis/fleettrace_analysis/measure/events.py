@@ -1,11 +1,12 @@
 """The evidence that comes from single events: OOM kills, retransmits and disk requests."""
 
+import functools
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 
 from fleettrace_analysis import evidence
 from fleettrace_analysis.evidence import SECOND, joined
-from fleettrace_analysis.measure.builder import NodeBuilder
+from fleettrace_analysis.measure.builder import NodeBuilder, wall_times
 from fleettrace_analysis.survey import tcp
 
 _TOGETHER = 100_000_000
@@ -88,11 +89,14 @@ def _add_retransmits(builder: NodeBuilder, in_events: Mapping[str, evidence.Pod]
             by_pod[in_events[addresses[address][1]]][address, task] = found
     for pod, by_sender in by_pod.items():
         parts, opened = by_sender.values(), builder.machine.tcp.opened
+        stalls = wall_times(it.stalls for it in parts)
         whole = (pod or node).retransmits = evidence.Retransmits(
             count=sum(it.count for it in parts),
             stalls=builder.trouble(it.stalls for it in parts),
             sockets=sum(it.sockets for it in parts),
             opened=sum(opened[address] for address in {address for address, _ in by_sender}),
+            rates=functools.partial(builder.timelines.rates, [it.counts for it in parts]),
+            peaks=functools.partial(builder.timelines.peaks, stalls),
         )
         for it in parts:
             for (peer, port), count in it.peers.items():

@@ -87,8 +87,9 @@ def _add_owner(
         container.running, container.wanted_by_step = sums["running"] / SECOND, wanted
         container.waiting = max(sums["runnable"] / SECOND - lost.seconds, 0)
         counted = container.throttled  # The counters say how it was spread over time.
-        peak = counted.peak * lost.wall / counted.wall if counted.wall else 0
-        container.throttled = replace(lost, peak=peak, worst=lost.worst or counted.worst)
+        counted = counted.scaled(1, lost.wall / counted.wall if counted.wall else 0)
+        worst = lost.worst or counted.worst
+        container.throttled = replace(lost, peak=counted.peak, worst=worst, shares=counted.shares)
 
 
 def _add_waits(builder: NodeBuilder, schedule: MachineSchedule, peaks: Amounts) -> None:

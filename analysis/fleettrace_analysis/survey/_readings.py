@@ -43,6 +43,8 @@ _OTHER = cython.declare(cython.int, len(_NAMES))
 
 _ONE_READING = cython.declare(cython.longlong, ONE_READING)
 _NEARLY = cython.declare(cython.double, 0.9)
+_SLICES = cython.declare(cython.int, 64)
+_SHORTEST_SLICE = 125_000_000
 _MOST_LIMITS = 8
 _MOST_HELD = 2000
 _NONE = Growth(Budget(), 4)
@@ -75,16 +77,21 @@ class Readings:
     _values: cython.double[13]
     _grown: cython.double[13]
     _last_memory: cython.double
+    _most_memory: cython.double  # Within this reading, in which a container may have ended too.
     _last_cpu_limit: cython.double
     _last_memory_limit: cython.double
     _held: Any
     _held_until: cython.longlong
+    _slice: cython.longlong  # The length of a slice. It doubles whenever they are all used.
+    _cpu_times: cython.float[64]
+    _memory_peaks: cython.float[64]
 
     def __init__(self, budget: Budget, expects_early: bool, keeps_use: bool) -> None:
         """With `expects_early`, the first values are held back until the early ones have come."""
         self.throttling = self.memory_stalls = self.io_stalls = self.oom_kills = _NONE
         self._budget, self._held = budget, [] if expects_early else None
         self.use = Growth(budget, 2) if keeps_use else None
+        self._slice = _SHORTEST_SLICE
 
     def has(self, name: str) -> bool:
         return bool(self._present >> _INDEXES[name] & 1)
@@ -92,6 +99,14 @@ class Readings:
     def newest(self, name: str) -> float:
         """Return a counter's newest value, or 0 if it has none."""
         return float(self._values[_INDEXES[name]])
+
+    def slices(self) -> list[tuple[int, int, float, float]]:
+        """Return its life in slices, each with its start, end, CPU time and peak of memory."""
+        starts = range(self.first_read, self.last_read, self._slice)[:_SLICES]
+        return [
+            (it, min(it + self._slice, self.last_read), self._cpu_times[at], self._memory_peaks[at])
+            for at, it in enumerate(starts)
+        ]
 
     def finish(self) -> None:
         self._take_held()
@@ -129,6 +144,7 @@ class Readings:
         self._present |= 1 << index
         if index in (_MEMORY, _MEMORY_LIMIT):
             self.memory_peak = max(self.memory_peak, self._values[_MEMORY])
+            self._most_memory = max(self._most_memory, value * (index == _MEMORY))
             if self._values[_MEMORY] >= _NEARLY * self._values[_MEMORY_LIMIT] > 0:
                 self.filled_limit = self._values[_MEMORY_LIMIT]
         return 0
@@ -153,11 +169,41 @@ class Readings:
         if self.use is not None and self._previous_read:
             held = self._last_memory * (self.last_read - self._previous_read)
             self.use.add(self._previous_read, self.last_read, grown[_CPU_TIME], held)
-        self._last_memory = self._values[_MEMORY]
+        if self._previous_read:
+            self._add_to_slices(grown[_CPU_TIME])
+        self._last_memory, self._most_memory = self._values[_MEMORY], 0
         self._last_cpu_limit = self._values[_CPU_LIMIT]
         self._last_memory_limit = self._values[_MEMORY_LIMIT]
         for index in range(_OTHER):
             grown[index] = 0
+        return 0
+
+    @cython.cfunc
+    def _add_to_slices(self, cpu_time: cython.double) -> cython.int:
+        """Spread the CPU time since the previous reading evenly."""
+        start: cython.longlong = self._previous_read - self.first_read
+        end: cython.longlong = self.last_read - self.first_read
+        at: cython.longlong
+        while (end - 1) // self._slice >= _SLICES:
+            self._join_slices()
+        last: cython.longlong = (end - 1) // self._slice
+        for at in range(start // self._slice, last + 1):
+            begins: cython.longlong = at * self._slice
+            overlap: cython.longlong = min(end - begins, self._slice) - max(start - begins, 0)
+            memory: cython.double = self._most_memory if at == last else 0
+            self._cpu_times[at] += cpu_time * overlap / (end - start)
+            self._memory_peaks[at] = max(self._memory_peaks[at], self._last_memory, memory)
+        return 0
+
+    @cython.cfunc
+    def _join_slices(self) -> cython.int:
+        at: cython.int
+        for at in range(_SLICES // 2):
+            self._cpu_times[at] = self._cpu_times[2 * at] + self._cpu_times[2 * at + 1]
+            self._memory_peaks[at] = max(self._memory_peaks[2 * at], self._memory_peaks[2 * at + 1])
+        for at in range(_SLICES // 2, _SLICES):
+            self._cpu_times[at] = self._memory_peaks[at] = 0
+        self._slice *= 2
         return 0
 
     @cython.cfunc

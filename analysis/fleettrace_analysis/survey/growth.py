@@ -32,11 +32,12 @@ class Budget:
 class Growth:
     """The growth of `width` counters that are read together."""
 
-    def __init__(self, budget: Budget, width: int = 1) -> None:
+    def __init__(self, budget: Budget, width: int = 1, shortest: float = 0) -> None:
+        """Intervals are joined for as long as they fit within `shortest`."""
         self._budget = budget
         self._row = 2 + width
         self._rows = array.array("d")
-        self._shortest = 0.0
+        self._shortest = shortest
 
     def __len__(self) -> int:
         return len(self._rows) // self._row
@@ -63,7 +64,12 @@ class Growth:
 
     def peak(self, length: int = PERIOD, index: int = 0) -> Peak:
         """Return the most that a counter grew within this length of time, and when."""
-        best, amount = Peak(), 0.0
+        windows = (it for it in self.windows(length, index) if it.amount > 0)
+        return max(windows, key=lambda it: it.amount, default=Peak())
+
+    def windows(self, length: int = PERIOD, index: int = 0) -> Iterator[Peak]:
+        """Yield how much a counter grew within this length of time, up to each interval's end."""
+        amount = 0.0
         inside: deque[Interval] = deque()
         for it in self:
             inside.append(it)
@@ -71,9 +77,7 @@ class Growth:
             while len(inside) > 1 and it.end - inside[0].start > length:
                 amount -= inside.popleft().amounts[index]
             scaled = amount * min(length / max(it.end - inside[0].start, 1), 1)
-            if scaled > best.amount:
-                best = Peak(scaled, inside[0].start, it.end)
-        return best
+            yield Peak(scaled, inside[0].start, it.end)
 
     def by_step(self, origin: int, step: int, steps: int, index: int = 0) -> list[float]:
         """Divide a counter's growth among steps, as if it were even within each interval."""
@@ -90,8 +94,7 @@ class Growth:
         intervals = list(self)
         self._shortest = 4 * (intervals[-1].end - intervals[0].start) / len(intervals)
         self._budget.used -= len(intervals)
-        joined = Growth(Budget(), self._row - 2)
-        joined._shortest = self._shortest
+        joined = Growth(Budget(), self._row - 2, self._shortest)
         for start, end, amounts in intervals:
             joined.add(start, end, *amounts)
         self._rows = joined._rows

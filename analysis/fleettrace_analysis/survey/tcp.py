@@ -20,6 +20,7 @@ _MOST_SOCKETS = 20_000
 _MOST_SENDERS = 1000
 _MOST_PEERS = 100
 _TASKS_AN_ADDRESS = 16
+_COUNTED_TOGETHER = 100_000_000
 
 Task = tuple[int, int]
 """A tid, and a time at which it ran."""
@@ -28,6 +29,7 @@ Task = tuple[int, int]
 @dataclass
 class Retransmits:
     stalls: Growth
+    counts: Growth
     count: int = 0
     sockets: int = 0
     peers: Counter[tuple[str, int]] = field(default_factory=Counter)
@@ -76,9 +78,11 @@ class Tcp:
         if key not in self.by_sender:
             if len(self.by_sender) >= _MOST_SENDERS:
                 key = ("", None)
-            self.by_sender.setdefault(key, Retransmits(Growth(self._budget)))
+            counts = Growth(self._budget, shortest=_COUNTED_TOGETHER)
+            self.by_sender.setdefault(key, Retransmits(Growth(self._budget), counts))
         found = self.by_sender[key]
         found.count += 1
+        found.counts.add(time - 1, time, 1)
         if (to := (show_address(peer), port)) in found.peers or len(found.peers) < _MOST_PEERS:
             found.peers[to] += 1
         if len(self._stalled_at) >= _MOST_SOCKETS:

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from fleettrace.summary import Finding
+from fleettrace.summary import Figure, Finding
 from fleettrace_analysis.evidence import Data, Node, Pod
-from fleettrace_analysis.findings import base, cpu_load
+from fleettrace_analysis.findings import base, cpu_load, plots
 from fleettrace_analysis.findings.parts import Part, parts
 from fleettrace_analysis.findings.wording import percent
 
@@ -38,7 +38,11 @@ def _find(node: Node) -> Iterator[Finding]:
                 message += part.within or f", and {percent(taken.worst_cpu, 1)} of one CPU's"
                 message += "." if throughout else f".{base.in_worst_period(lost)}"
                 own = base.affected(it.workload for it in node.pods.values() if _ran(it, part))
-                yield CHECK.about(node, part.reported, message, advice, own=bool(own), affected=own)
+                shares = taken.lost.shares()
+                shown = plots.of(Figure.TAKEN_SHARE, node.listed.name, node.plotted, shares, least)
+                yield CHECK.about(
+                    node, part.reported, message, advice, own=bool(own), affected=own, plots=shown
+                )
                 break
 
 

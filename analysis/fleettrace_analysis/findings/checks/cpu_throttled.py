@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from fleettrace.summary import Cause, Finding
 from fleettrace_analysis.evidence import SHORTEST, Container, Data, Node, Pod
-from fleettrace_analysis.findings import base, limits
+from fleettrace_analysis.findings import base, limits, plots
 from fleettrace_analysis.findings.parts import Part, parts
 from fleettrace_analysis.findings.wording import cores, percent
 from fleettrace_analysis.paths import Verdict
@@ -19,6 +19,7 @@ def _find(node: Node) -> Iterator[Finding]:
         for it in pod.containers.values():
             for part in parts(it.throttled, node, can_divide=bool(it.wanted_by_step)):
                 if found := _judged(pod, it, part):
+                    found.plots = plots.cpu(pod, it, node)
                     yield found
                     break
 

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from fleettrace.summary import Cause, Finding
+from fleettrace.summary import Cause, Figure, Finding, Plot
 from fleettrace_analysis.evidence import Data, Node, Pod, Trouble
-from fleettrace_analysis.findings import base, blocking, limits
+from fleettrace_analysis.findings import base, blocking, limits, plots
 from fleettrace_analysis.findings.parts import Part, parts
 from fleettrace_analysis.findings.wording import duration, listed, percent, size
 
@@ -37,7 +37,13 @@ def _of_pod(pod: Pod, node: Node) -> Iterator[Finding]:
                 f"{percent(part.lost.wall, part.seconds)} of {part.name}, {why}."
             )
             advice = limits.memory_advice(it, node)
-            yield CHECK.about(pod, part.reported, message, advice, container=it.name)
+            stalls = _stalls(base.subject(pod, it.name), it.memory_stalls, node)
+            shown = plots.memory(pod, it, node) + stalls
+            yield CHECK.about(pod, part.reported, message, advice, container=it.name, plots=shown)
+
+
+def _stalls(whose: str, lost: Trouble, node: Node) -> list[Plot]:
+    return plots.of(Figure.MEMORY_STALL_SHARE, whose, node.plotted, lost.shares(), _OF_RECORDING)
 
 
 def _of_node(node: Node, part: Part) -> Finding:
@@ -63,7 +69,8 @@ def _of_node(node: Node, part: Part) -> Finding:
         advice = f"Raise the memory limit of {listed(at_limit[:3])}, which used all of it."
     else:
         advice = "The node itself had memory left, so look for a cgroup that is at its own limit."
-    return CHECK.about(node, part.reported, message, advice, culprit=culprit)
+    shown = _stalls(node.listed.name, node.memory_stalls, node)
+    return CHECK.about(node, part.reported, message, advice, culprit=culprit, plots=shown)
 
 
 CHECK = base.Check(

@@ -4,9 +4,9 @@ import statistics
 from collections.abc import Iterator, Sequence
 
 from fleettrace import summary
-from fleettrace.summary import Cause, Finding
+from fleettrace.summary import Cause, Figure, Finding
 from fleettrace_analysis.evidence import Amounts, Data, Node
-from fleettrace_analysis.findings import base, cpu_load
+from fleettrace_analysis.findings import base, cpu_load, plots
 from fleettrace_analysis.findings.checks import noisy_neighbor
 from fleettrace_analysis.findings.parts import Part, parts
 from fleettrace_analysis.findings.wording import duration, listed, percent
@@ -55,9 +55,12 @@ def _find(node: Node) -> Iterator[Finding]:
     dominant = bool(users) and users[0][1] >= cpu_load.DOMINANT * running
     culprit = users[0][0] if dominant else None
     own = base.affected(pod.workload for pod, _ in victims)
-    yield CHECK.about(
+    found = CHECK.about(
         node, overload.lost, message, advice, culprit=culprit, own=bool(own), affected=own
     )
+    period = node.period(0, len(node.not_idle) - 1)
+    found.plots = plots.of(Figure.BUSY_SHARE, it.name, period, node.not_idle, cpu_load.FULL)
+    yield found
 
 
 def _taken_share(node: Node, overload: cpu_load.Overload) -> float:

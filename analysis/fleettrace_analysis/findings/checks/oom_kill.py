@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from fleettrace.summary import Finding
 from fleettrace_analysis.evidence import Data, Node, Trouble
-from fleettrace_analysis.findings import base, limits
+from fleettrace_analysis.findings import base, limits, plots
 from fleettrace_analysis.findings.wording import counted, size
 
 
@@ -21,7 +21,8 @@ def _find(node: Node) -> Iterator[Finding]:
         advice += " If its use keeps growing, look for a leak."
         during = pod.oom_during if node.covered else None
         lost = Trouble(node.seconds, node.seconds, 0, pod.oom_moment, during=during)
-        yield CHECK.about(pod, lost, message, advice, container=pod.oom_container)
+        shown = plots.memory(pod, container, node) if container else None
+        yield CHECK.about(pod, lost, message, advice, container=pod.oom_container, plots=shown)
 
 
 CHECK = base.Check(

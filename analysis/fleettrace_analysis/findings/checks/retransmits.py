@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from fleettrace.summary import Finding
+from fleettrace.summary import Figure, Finding
 from fleettrace_analysis.evidence import Data, Node, Pod, Retransmits
-from fleettrace_analysis.findings import base
+from fleettrace_analysis.findings import base, plots
 from fleettrace_analysis.findings.parts import parts
 from fleettrace_analysis.findings.wording import counted, duration, percent
 
@@ -49,16 +49,19 @@ def _finding(who: Pod | Node, sender: str, found: Retransmits, node: Node) -> Fi
         f"{sender} had to send {counted(found.count, 'TCP segment')} again, which can have delayed "
         f"{counted(found.sockets, 'connection')} by about {duration(found.stalls.seconds)} in all."
     )
+    name = who.listed.name
+    shown = plots.of(Figure.RETRANSMITS_PER_SECOND, name, node.plotted, found.rates())
+    shown += plots.of(Figure.TCP_STALL_SECONDS, name, node.plotted, found.peaks(), _PEAK)
     ((peer, count),) = found.peers.most_common(1)
     if count < found.count / 2:
         advice = "They went to many peers, so check this node's network interface for drops."
-        return CHECK.about(who, stalls, message, advice)
+        return CHECK.about(who, stalls, message, advice, plots=shown)
     message += f" {percent(count, found.count)} went to {peer}."
     advice = (
         "Check whether that peer is overloaded or its listen queue is full, and whether a "
         "NetworkPolicy or the path to it drops packets."
     )
-    return CHECK.about(who, stalls, message, advice, culprit=peer)
+    return CHECK.about(who, stalls, message, advice, culprit=peer, plots=shown)
 
 
 CHECK = base.Check(
