@@ -12,6 +12,7 @@ from rich.status import Status
 from rich.text import Text
 
 from fleettrace.api import scalars
+from fleettrace.api.spec import Spec
 from fleettrace.api.status import Phase
 from fleettrace.report import Progress, Report
 from fleettrace_cli import output
@@ -54,14 +55,14 @@ class Display:
         self._live.update(Text(line))
 
 
-def print_result(progress: Progress) -> None:
+def print_result(progress: Progress, spec: Spec) -> None:
     for problem in progress.problems:
         print(f"Degraded: {problem}", file=sys.stderr)
     if more := progress.problem_count - len(progress.problems):
         print(f"Degraded: and {more} more, in report.json", file=sys.stderr)
     if progress.phase is Phase.SUCCEEDED and progress.report_url:
         report = Path(progress.report_url.removeprefix("file://")).read_bytes()
-        for note in output.notes(Report.model_validate_json(report)):
+        for note in output.notes(Report.model_validate_json(report), spec.to_json()):
             print(note, file=sys.stderr)
     print(f"{progress.phase}: {progress.message}", file=sys.stderr)
     if progress.phase is Phase.SUCCEEDED:

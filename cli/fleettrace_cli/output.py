@@ -64,12 +64,22 @@ def _row(node: NodeReport, reasons: list[str]) -> tuple[str, ...]:
     )
 
 
-def notes(report: Report) -> list[str]:
-    """Return a line for each different note, with the first few of the nodes that made it."""
+def notes(report: Report, spec: dict[str, Any] | None = None) -> list[str]:
+    """Return a line for each different note, with the first few of the nodes that made it.
+
+    With the session's spec, it leaves out the notes that every healthy recording can have.
+    """
+    routine: tuple[str, ...] = ()
+    if spec is not None:
+        # Too large a share without a pod is a problem too. No finding needs the CPUs' frequency.
+        routine = ("has no pod in the trace",)
+        if "cpufreq" not in json.dumps(spec):
+            routine += ("this node has no cpufreq counters",)
     noted: dict[str, list[str]] = {}
     for node in report.nodes:
         for note in node.notes:
-            noted.setdefault(note, []).append(node.name)
+            if not note.endswith(routine):
+                noted.setdefault(note, []).append(node.name)
     lines = [printable(f"Note: {it}") for it in report.notes]
     for note, names in noted.items():
         more = f" and {left} more" if (left := len(names[_NODES_A_NOTE:])) else ""

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from fleettrace.api.status import Analysis
-from fleettrace.summary import Calls, Finding, Kind, PathStep, Pod, Summary
+from fleettrace.summary import Calls, Finding, Kind, Limitation, PathStep, Pod, Summary
 from fleettrace_cli.analyze import requests_text
 from fleettrace_cli.analyze.layout import INDENT, listed, table
 from fleettrace_cli.units import count, duration
@@ -35,6 +35,7 @@ def whole(summary: Summary, command: str) -> Iterator[str]:
         yield from _pods(summary)
     yield ""
     yield from _coverage(summary)
+    yield from limitations(summary)
 
 
 def after_recording(summary: Summary, command: str) -> Iterator[str]:
@@ -46,6 +47,7 @@ def after_recording(summary: Summary, command: str) -> Iterator[str]:
     yield from requests_text.hottest(summary)
     yield ""
     yield from _coverage(summary)
+    yield from _limitations(summary.caveats)
 
 
 def of_status(analysis: Analysis, command: str) -> Iterator[str]:
@@ -159,12 +161,15 @@ def _coverage(summary: Summary) -> Iterator[str]:
         yield f"Checked: {', '.join(summary.checked)}."
     if unchecked := summary.not_checked:
         yield f"Not checked: {', '.join(unchecked)}."
-    yield from limitations(summary)
 
 
 def limitations(summary: Summary) -> Iterator[str]:
-    if summary.limitations:
+    return _limitations(summary.limitations)
+
+
+def _limitations(found: list[Limitation]) -> Iterator[str]:
+    if found:
         yield "What could not be judged:"
-    for limitation in summary.limitations:
+    for limitation in found:
         where = f" ({listed(limitation.nodes)})" if limitation.nodes else ""
         yield f"   - {limitation.message}{where}"

@@ -19,6 +19,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from fleettrace.api.base import SpecError
+from fleettrace.api.spec import Spec
 from fleettrace.api.status import Analysis, Phase
 from fleettrace.report import Progress, SessionId
 from fleettrace_cli import display, inputs, local
@@ -80,7 +81,7 @@ def _run(args: argparse.Namespace, otlp: socket.socket | None) -> int:
     nodes = args.node or {own_name: inputs.node_labels(own_name, {})}
     output = args.output.resolve()
     try:
-        planned = _plan(args, nodes, output)
+        spec, planned = _plan(args, nodes, output)
     except SpecError as error:
         return inputs.print_error(args.file, error)
     try:
@@ -95,7 +96,7 @@ def _run(args: argparse.Namespace, otlp: socket.socket | None) -> int:
             result = asyncio.run(_record(planned, staging, otlp, release))
     except OSError as error:
         result = Progress(phase=Phase.FAILED, reason="Crashed", message=str(error))
-    display.print_result(result)
+    display.print_result(result, spec)
     if result.phase is Phase.SUCCEEDED or result.reason == "NothingRecorded":
         shutil.rmtree(staging)
     else:
@@ -105,7 +106,7 @@ def _run(args: argparse.Namespace, otlp: socket.socket | None) -> int:
     return 0 if result.phase is Phase.SUCCEEDED else 1
 
 
-def _plan(args: argparse.Namespace, nodes: dict[str, Labels], output: Path) -> job.Job:
+def _plan(args: argparse.Namespace, nodes: dict[str, Labels], output: Path) -> tuple[Spec, job.Job]:
     manifest, limits = inputs.read_manifest(args.file), args.limits
     metadata, is_root = manifest.metadata, os.geteuid() == 0
     lacking = set() if is_root else {"linux.ftrace"}
@@ -139,7 +140,7 @@ def _plan(args: argparse.Namespace, nodes: dict[str, Labels], output: Path) -> j
                 f"spec.presets: the preset profile needs root, and {otel.PROFILER_PROGRAM} on PATH"
             )
         planned.has_profiler = False
-    return planned
+    return spec, planned
 
 
 @contextlib.contextmanager
