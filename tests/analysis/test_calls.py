@@ -84,8 +84,8 @@ def test_the_text_the_page_and_a_comparison_show_the_calls(tmp_path):
     rows = [it.split() for it in text.whole(slow, "analyze")]
     assert ["jobs/report-0", "c", "task30", "(30)", "TimerWait"] in rows
     page = document.render(slow)
-    assert "→ jobs/report-0" in page
-    assert "shop/api:8000, 1.0 to 1.2 s: 250 ms to 1 s" in page
+    assert "<b>jobs/report-0</b><span>Sleep or timeout" in page
+    assert '<rect class="level3" x="20%"' in page
     changes = comparison.compare(slow, mended)
     assert [it.change for it in changes.findings] == ["Gone"]
     assert [it.changed for it in changes.workloads if it.workload == "api"] == [["callP99Seconds"]]

@@ -16,7 +16,7 @@ import time
 
 # These choose their implementation when they load, and have been written for all three systems.
 for library in (
-    *("argcomplete", "htpy", "http.server", "leather", "psutil", "pydantic.main", "rich.live"),
+    *("argcomplete", "htpy", "http.server", "psutil", "pydantic.main", "rich.live"),
     *("rich.status", "secrets", "sysconfig", "webbrowser", "yaml", "zoneinfo"),
 ):
     importlib.import_module(library)

@@ -4,15 +4,24 @@ import random
 
 from fleettrace.report import Loss, SessionId
 from fleettrace.summary import (
+    Calls,
     Finding,
+    FiredTrigger,
+    Function,
+    Hop,
     Kind,
     Latency,
     Limitation,
     Moment,
     Node,
+    PathStep,
+    Plot,
     Pod,
+    Profile,
     Replica,
+    Request,
     Share,
+    Span,
     Summary,
 )
 
@@ -84,3 +93,52 @@ def cluster(nodes=2, pods=3, findings=1, name=str):
         nodes=made_nodes,
         pods=made_pods,
     )
+
+
+def everything(name=str):
+    """Return a snapshot's summary that has every section of the page, and every column."""
+    summary = cluster(name=name)
+    pod, found = summary.pods[0], summary.findings[0]
+    pod.cpu_limit, pod.memory_peak_bytes, pod.memory_limit_bytes = 0.25, 60 << 20, 64 << 20
+    pod.memory_stall_seconds, pod.oom_kills, pod.retransmits = 1, 1, 1200
+    place = {"node": pod.node, "namespace": pod.namespace, "pod": pod.pod}
+    period = {"start_ns": summary.start_ns, "end_ns": summary.end_ns}
+    values = [0, 0.25, 0.5, None]
+    found.plots = [Plot(figure="cpuCores", of=pod.name, values=values, limit=0.25, **period)]
+    found.path = [
+        PathStep(**place, thread=name("worker"), cause=it, seconds=0.3) for it in ("Call", "Disk")
+    ]
+    summary.trigger_ns = summary.end_ns
+    summary.triggers = [
+        FiredTrigger(name=name("slow"), cause=name("p99"), time_ns=0, offset_seconds=30)
+    ]
+    lengths = {
+        "p50_seconds": 0.002,
+        "p99_seconds": 0.2,
+        "worst_seconds": 0.3,
+        "longest": [0.3] * 100,
+    }
+    summary.calls = [Calls(workload=pod.workload, port=80, count=900, sampled=1, **lengths)]
+    span = {"service": name("web"), "name": name("GET /"), "seconds": 0.3}
+    request = Request(
+        **span,
+        trace_id="ab" * 16,
+        start_ns=START,
+        offset_seconds=0,
+        message="It took 300 ms.",
+        advice="Raise its CPU limit.",
+        cause="Throttled",
+        slowest_hop=0,
+        hops=[Hop(**span, **place, depth=0, causes={"Throttled": 0.2, "Running": 0.1})],
+        span_count=2,
+        spans=[Span(**span, depth=it, offset_seconds=0, critical=True) for it in (0, 1)],
+    )
+    boxes = [
+        Function(name=name(it), depth=depth, seconds=seconds)
+        for depth, (it, seconds) in enumerate({"main": 2, "render": 1, "escape": 0.02}.items())
+    ]
+    hottest = [Share(name=name("render"), seconds=1)]
+    profile = Profile(
+        workload=pod.workload, samples=200, seconds=2, hottest=hottest, flame_graph=boxes
+    )
+    return summary.model_copy(update={"requests": [request], "profiles": [profile]})

@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import html.parser
+import re
 import shlex
 import subprocess
 import sys
@@ -10,11 +11,12 @@ import xml.etree.ElementTree as ET
 
 import pytest
 
-from fleettrace.summary import Kind
+from fleettrace.summary import Figure, Kind
 from fleettrace_cli import units
 from fleettrace_cli.kubectl import command_line
 from fleettrace_cli.page import render
-from tests.cli.summaries import cluster
+from tests.cli.summaries import cluster, everything
+from tests.support import browser
 
 
 class _Tree(html.parser.HTMLParser):
@@ -49,9 +51,16 @@ def section(page, name):
 
 
 def spans(chart):
-    """Return the class, width and tooltip of each coloured box."""
-    boxes = chart.findall(".//rect[@class]")
-    return [(it.get("class"), float(it.get("width")), text(it)) for it in boxes]
+    """Return the class of each coloured box, and its width in percent."""
+    return [(it.get("class"), float(it.get("width")[:-1])) for it in chart.iter("rect")]
+
+
+def texts(element, css_class):
+    return [text(it) for it in element.iterfind(f".//*[@class='{css_class}']")]
+
+
+def legends(element):
+    return [list(map(text, it)) for it in element.iterfind(".//ul[@class='legend']")]
 
 
 def rows(table):
@@ -85,8 +94,8 @@ def test_a_bar_is_divided_as_the_pods_time_is():
     (pod,) = summary.pods
     pod.running_seconds, pod.throttled_seconds, pod.waiting_seconds, pod.disk_seconds = 1, 8, 2, 4
     drawn = spans(section(parsed(summary), "pods"))
-    widths = {state: width / drawn[0][1] for state, width, _ in drawn}
-    assert widths == pytest.approx({"running": 1, "throttled": 8, "waiting": 2, "disk": 4}, 0.01)
+    widths = {state: width / drawn[0][1] for state, width in drawn}
+    assert widths == pytest.approx({"running": 1, "throttled": 8, "waiting": 2, "blocked": 4}, 0.01)
 
 
 def test_a_culprit_has_a_bar_beside_its_victim_though_it_lost_no_time():
@@ -94,19 +103,131 @@ def test_a_culprit_has_a_bar_beside_its_victim_though_it_lost_no_time():
     culprit = summary.pods[-1]
     culprit.waiting_seconds = culprit.disk_seconds = 0
     summary.findings[0].culprit = culprit.name
-    labels = section(parsed(summary), "pods").findall(".//g[@class='axis left']//text")
-    assert [text(it) for it in labels[:-3:-1]] == [summary.pods[0].name, culprit.name]
+    assert texts(section(parsed(summary), "pods"), "label")[:2] == [
+        f"{summary.pods[0].name}Finding 1: CPU throttling",
+        f"{culprit.name}The culprit of finding 1",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("kind", "remark"),
+    [
+        ("CpuThrottled", "2 s throttled"),
+        ("NoisyNeighbor", "3 s waiting"),
+        ("DiskWait", "4 s blocked"),
+        ("OomKill", "9 s running"),
+    ],
+)
+def test_a_bar_is_labelled_with_the_state_of_its_finding(kind, remark):
+    summary = cluster()
+    summary.findings[0].kind = kind
+    for it in summary.pods:
+        it.running_seconds, it.throttled_seconds, it.waiting_seconds, it.disk_seconds = 9, 2, 3, 4
+    victim, bystander, replica = texts(section(parsed(summary), "pods"), "remark")
+    assert (victim, bystander, replica) == (remark, "9 s running", remark)
+
+
+def test_a_pod_that_a_full_node_held_up_is_labelled_with_its_waiting():
+    summary = cluster(pods=2)
+    found = summary.findings[0]
+    found.kind, found.pod, found.affected = "NodeSaturated", None, ["shop/checkout"]
+    for it in summary.pods:
+        it.running_seconds, it.throttled_seconds, it.waiting_seconds = 9, 0, 3
+    assert texts(section(parsed(summary), "pods"), "remark") == ["3 s waiting", "9 s running"]
+
+
+def test_the_table_has_each_limit_beside_its_use():
+    summary = cluster(pods=1)
+    summary.pods[0].memory_peak_bytes, summary.pods[0].memory_limit_bytes = 60 << 20, 64 << 20
+    table = section(parsed(summary), "pods").find(".//table")
+    cells = list(zip(map(text, table.iter("th")), rows(table)[0], strict=True))
+    assert cells[-2:] == [("Peak memory", "60Mi"), ("Memory limit", "64Mi")]
+
+
+def test_a_plot_has_its_limit_and_tells_zero_from_no_reading():
+    summary = everything()
+    figure = parsed(summary).find(".//figure")
+    assert legends(figure) == [["peak 500m", "its limit, 250m", "no reading", "the trigger"]]
+    heights = [100 - float(it) for it in re.findall(r"V([\d.]+)h", figure.find(".//path").get("d"))]
+    limit = 100 - float(figure.find(".//line[@class='limit']").get("y1")[:-1])
+    assert [it / limit for it in heights] == pytest.approx([0, 1, 2, 0], abs=0.01)
+    assert [(it.get("x"), it.get("width")) for it in figure.iter("rect")] == [("75%", "25%")]
+
+
+def test_every_figure_is_drawn_but_one_of_a_later_release():
+    summary = everything()
+    (plot,) = summary.findings[0].plots
+    summary.findings[0].plots = [plot.model_copy(update={"figure": it}) for it in (*Figure, "new")]
+    assert len(parsed(summary).findall(".//figure")) == len(Figure)
+
+
+@pytest.mark.parametrize("failed", [False, True])
+def test_a_legend_has_only_what_its_chart_shows(failed):
+    summary = everything()
+    summary.requests[0].spans[1].failed = failed
+    summary.requests[0].hops[0].causes["Disk"] = 1e-6
+    for it in summary.nodes:
+        it.busy = it.queue = [0.3] * 100
+    page = parsed(summary)
+    assert legends(section(page, "requests")) == [
+        ["the request waited for it", *["it failed"] * failed],
+        ["running", "throttled"],
+    ]
+    assert legends(section(page, "nodes")) == [["25 to 50%"], ["0.1 to 0.5"]]
+
+
+def test_what_a_box_or_a_bar_is_too_small_to_say_is_written_out():
+    page = parsed(everything())
+    assert texts(section(page, "requests"), "remark")[-1] == (
+        "300 ms: 200 ms throttled, 100 ms running"
+    )
+    listed = section(page, "profiles").find("details")
+    assert (texts(listed, "label"), texts(listed, "remark")) == (
+        ["main", "render", "escape"],
+        ["2 s, 100.0%", "1 s, 50.0%", "20 ms, 1.0%"],
+    )
+
+
+_MEASURE = """(() => {
+  document.querySelectorAll('details').forEach(it => it.open = true);
+  const walker = document.createTreeWalker(document.body, NodeFilter.SHOW_TEXT);
+  const sizes = [], outside = [], range = document.createRange();
+  while (walker.nextNode()) {
+    const node = walker.currentNode, parent = node.parentElement;
+    range.selectNode(node);
+    const box = range.getBoundingClientRect();
+    if (!box.width) continue;
+    const scale = parent.closest('text, foreignObject')?.getScreenCTM().a ?? 1;
+    sizes.push(parseFloat(getComputedStyle(parent).fontSize) * scale);
+    if ((box.left < 0 || box.right > innerWidth) && !parent.closest('.flames'))
+      outside.push(node.data);
+  }
+  const scrolls = it => it.scrollWidth > it.clientWidth;
+  const scrolling = [...document.querySelectorAll('html, .scroll, .flames')].filter(scrolls);
+  const bars = [...document.querySelectorAll('.bar, .area')].map(it => it.clientWidth);
+  return [Math.min(...sizes), Math.min(...bars), outside, scrolling.length];
+})()"""
+
+
+@pytest.mark.outside
+async def test_a_phone_and_a_laptop_show_all_of_it_in_a_readable_size(tmp_path):
+    summary = everything(name=lambda it: f"{it}_{'long' * 12}")
+    (page := tmp_path / "page.html").write_text(render(summary))
+    async with browser.opened(page.as_uri()) as tab:
+        await tab.until("location.protocol == 'file:' && document.readyState == 'complete'")
+        for width in (390, 1400):
+            size = {"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": False}
+            await tab.call("Emulation.setDeviceMetricsOverride", **size)
+            smallest_text, narrowest_chart, outside, scrolling = await tab.value(_MEASURE)
+            assert (smallest_text >= 11, narrowest_chart >= 250) == (True, True), width
+            assert (outside, scrolling) == ([], 0), width
 
 
 def test_the_heat_map_tells_idle_from_not_recorded():
     summary = cluster(nodes=1)
     summary.nodes[0].busy, summary.step_seconds = [0] * 60 + [None] * 30 + [0.95] * 30, 0.25
     drawn = spans(section(parsed(summary), "nodes").find(".//svg"))
-    assert [(level, tooltip) for level, _, tooltip in drawn] == [
-        ("level0", "node-0, 0.0 to 15.0 s: under 25%"),
-        ("missing", "node-0, 15.0 to 22.5 s: not recorded"),
-        ("level4", "node-0, 22.5 to 30.0 s: 90% or more"),
-    ]
+    assert drawn == [("level0", 50), ("missing", 25), ("level4", 25)]
 
 
 def test_a_large_cluster_shows_the_worst_and_folds_the_rest():
@@ -115,7 +236,7 @@ def test_a_large_cluster_shows_the_worst_and_folds_the_rest():
     assert len(render(summary)) < 1 << 20
     assert len(page.findall(".//section/article")) == 5
     assert len(page.findall(".//article")) == 40
-    assert len(section(page, "pods").findall(".//text[@class='remark']")) == 20
+    assert len(texts(section(page, "pods"), "remark")) == 20
     assert len(rows(section(page, "pods").find("details//table"))) == 500
     assert rows(section(page, "quality").find("div/table"))[0][::5] == ["node-99", "12 relayFull"]
     longest = max(summary.pods, key=lambda it: it.waiting_seconds)
@@ -144,7 +265,9 @@ def test_what_was_not_measured_is_not_shown_as_zero():
         pod.disk_seconds = 0
     summary.checked = [Kind.NODE_SATURATED]
     page = parsed(summary)
-    assert {"Throttled", "Waiting", "Disk"}.isdisjoint(map(text, section(page, "pods").iter("th")))
+    assert {"Throttled", "Waiting", "Blocked"}.isdisjoint(
+        map(text, section(page, "pods").iter("th"))
+    )
     assert section(page, "waits") is None
 
 
@@ -158,11 +281,11 @@ def test_every_kind_has_a_title(kind):
 
 def test_names_stay_text():
     markup = "</title></svg><b id='x'>\"&amp;]]><!--"
-    plain, marked = parsed(cluster()), parsed(cluster(name=lambda it: markup + it))
+    plain, marked = parsed(everything()), parsed(everything(name=lambda it: markup + it))
     assert [(it.tag, list(it.attrib)) for it in marked.iter()] == [
         (it.tag, list(it.attrib)) for it in plain.iter()
     ]
-    assert spans(marked)[0][2].startswith(f"{markup}shop/{markup}checkout")
+    assert texts(section(marked, "pods"), "label")[0].startswith(f"{markup}shop/{markup}checkout")
 
 
 def test_control_characters_are_replaced():
@@ -172,7 +295,7 @@ def test_control_characters_are_replaced():
 
 
 def test_the_policy_allows_only_the_pages_own_style():
-    page = parsed(cluster())
+    page = parsed(everything())
     digest = base64.b64encode(hashlib.sha256(page.find("head/style").text.encode()).digest())
     policy = page.find("head/meta[@http-equiv='Content-Security-Policy']").get("content")
     assert policy.split("; ")[:2] == ["default-src 'none'", f"style-src 'sha256-{digest.decode()}'"]

@@ -1,85 +1,90 @@
-"""Draws rows of coloured spans as SVG, with leather. A stacked bar and a heat map are both that.
+"""Draws rows of coloured spans. A stacked bar, a waterfall and a heat map are all that.
 
-leather builds an element tree, which escapes all text. The colours are in style.css.
+Shapes are placed in percent of the width and no text is scaled, so a chart fits any screen. The
+page's policy allows no style attribute, which is why the shapes are SVG.
 """
 
-import xml.etree.ElementTree as ET
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import htpy as h
-import leather
-from markupsafe import Markup
 
-_WIDTH = 1000
-_MARGIN = round(_WIDTH * leather.theme.margin)
-_AXIS_HEIGHT = leather.theme.tick_font_char_height + 2 * leather.theme.tick_size
-_PADDING = 24
-_LABEL_LENGTH = 40
-_REMARK_WIDTH = 130
+from fleettrace_cli import units
+from fleettrace_cli.page.elements import legend
+
+line, text = h.Element("line"), h.Element("text")
+
+_MOST_TICKS = 5
+_THINNEST = 0.002
+"""A span that has less of the width cannot be seen, so it is neither drawn nor in the legend."""
 
 
 class Span(NamedTuple):
     start: float
     end: float
     css_class: str
-    tooltip: str
 
 
 class Row(NamedTuple):
-    label: str
+    label: h.Node
     spans: Sequence[Span]
-    remark: str = ""
-    """Text to write after the last span."""
+    remark: str
+    """It gives the row's figures in words."""
 
 
-class _Spans(leather.Shape):  # type: ignore[misc]
-    def validate_series(self, series: Any) -> None:
-        """Accept the series, which only `draw` makes."""
+def draw(rows: Sequence[Row], seconds: float, key: Mapping[str, str] | None) -> h.Node:
+    """Draw the rows over an axis from 0 to `seconds`. `key` says what each CSS class means.
 
-    def to_svg(
-        self, width: float, height: float, x_scale: Any, y_scale: Any, series: Any, palette: Any
-    ) -> ET.Element:
-        group = ET.Element("g")
-        for datum in series.data():
-            bottom, top = y_scale.project_interval(datum.y, height, 0)
-            right = 0
-            for span in datum.row.spans:
-                ends = span.start, span.end
-                left, right = (round(x_scale.project(it, 0, width), 1) for it in ends)
-                box = {"x": left, "y": top + 1, "width": right - left, "height": bottom - top - 1}
-                place = {name: f"{value:.1f}" for name, value in box.items()}
-                rect = ET.SubElement(group, "rect", {"class": span.css_class, **place})
-                ET.SubElement(rect, "title").text = span.tooltip
-            if datum.row.remark:
-                place = {"x": f"{right + 6:.1f}", "y": f"{(top + bottom) / 2:.1f}", "dy": "0.36em"}
-                ET.SubElement(group, "text", {"class": "remark", **place}).text = datum.row.remark
-        return group
-
-
-def draw(rows: Sequence[Row], seconds: float, row_height: int, description: str) -> h.Element:
-    """Draw the rows from the top down, over an axis from 0 to `seconds`."""
-    # Rows are told apart by their position, because two of them can have the same label.
-    positions = [str(it) for it in range(len(rows))]
-    chart = leather.Chart()
-    chart.add_x_scale(0, seconds)
-    chart.set_y_scale(leather.Ordinal(positions[::-1]))
-    chart.add_x_axis(tick_formatter=lambda value, *_: f"{float(value):g} s")
-    chart.add_y_axis(tick_formatter=lambda position, *_: _shortened(rows[int(position)].label))
-    series = leather.Series(rows, x=lambda *_: 0, y=lambda _, index: positions[index])
-    chart.add_series(series, _Spans())
-    height = len(rows) * row_height + _AXIS_HEIGHT
-    room = _REMARK_WIDTH if any(it.remark for it in rows) else _PADDING
-    # leather surrounds a chart with a wide margin, which the view box cuts off.
-    left, right = _MARGIN - _PADDING, _WIDTH - _MARGIN + room
-    svg = ET.Element("svg", viewBox=f"{left} {_MARGIN} {right - left} {height}")
-    svg.attrib.update({"role": "img", "aria-label": description})
-    svg.append(chart.to_svg_group(_WIDTH, height + 2 * _MARGIN))
-    return h.div(".scroll")[Markup(ET.tostring(svg, encoding="unicode"))]
+    The legend has only the colours that are drawn. Without a key, there is no legend and no axis.
+    """
+    spans = [[it for it in row.spans if it.end - it.start > _THINNEST * seconds] for row in rows]
+    drawn = {it.css_class for its in spans for it in its}
+    return [
+        legend(it for it in key.items() if it[0] in drawn) if key else None,
+        h.div(".chart")[
+            [
+                h.div(".row")[
+                    h.span(".label")[row.label],
+                    h.svg(".bar", aria_hidden="true")[[box(it, seconds) for it in its]],
+                    h.span(".remark")[row.remark],
+                ]
+                for row, its in zip(rows, spans, strict=True)
+            ],
+            h.div(".row")[axis(seconds)] if key else None,
+        ],
+    ]
 
 
-def _shortened(label: str) -> str:
-    """Cut out the middle of a long name, because replicas differ only in how their names end."""
-    if len(label) <= _LABEL_LENGTH:
-        return label
-    return f"{label[: _LABEL_LENGTH - 13]}…{label[-12:]}"
+def stacked(lengths: Mapping[str, float]) -> list[Span]:
+    """Put spans of these CSS classes and lengths end to end."""
+    spans, start = [], 0.0
+    for css_class, length in lengths.items():
+        spans.append(Span(start, start + length, css_class))
+        start += length
+    return spans
+
+
+def axis(seconds: float) -> h.Element:
+    """Return an axis that begins at 0, with a few ticks at round numbers."""
+    length = max(seconds, 1e-6)
+    power = 10 ** math.floor(math.log10(length / _MOST_TICKS))
+    step = next(it * power for it in (1, 2, 5, 10) if it * power * _MOST_TICKS >= length)
+    ticks = []
+    for number in range(int(length / step) + 1):
+        place = number * step / length
+        anchor = "start" if not number else "end" if place > 0.95 else "middle"
+        ticks += [
+            line(x1=percent(place), x2=percent(place), y2=4),
+            text(x=percent(place), y=16, text_anchor=anchor)[units.duration(number * step)],
+        ]
+    return h.svg(".axis")[ticks]
+
+
+def percent(share: float) -> str:
+    return f"{round(100 * share, 2):g}%"
+
+
+def box(it: Span, seconds: float) -> h.Element:
+    left, width = percent(it.start / seconds), percent((it.end - it.start) / seconds)
+    return h.Element("rect")(class_=it.css_class, x=left, width=width, height="100%")

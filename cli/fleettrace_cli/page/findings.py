@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import htpy as h
 
-from fleettrace.summary import Finding, Kind, Limitation, PathStep, Summary
+from fleettrace.summary import Finding, Limitation, PathStep, Summary
 from fleettrace_cli import units
-from fleettrace_cli.page import heat_map
+from fleettrace_cli.page import heat_map, kinds, plots
 from fleettrace_cli.page.elements import folded, table
 
 _SHOWN = 5
@@ -15,48 +15,25 @@ _NAMED_NODES = 5
 _SERVICES = 20
 _LONGEST = heat_map.Measure(
     "The longest call that began at each moment",
+    lambda it: f"up to {units.duration(it)}",
     (0.01, 0.05, 0.25, 1),
     ("under 10 ms", "10 to 50 ms", "50 to 250 ms", "250 ms to 1 s", "1 s or more"),
     "service",
     "no call",
     max,
 )
-_KINDS: dict[str, str] = {
-    Kind.CPU_THROTTLED: "CPU throttling",
-    Kind.NOISY_NEIGHBOR: "Noisy neighbour",
-    Kind.NODE_SATURATED: "Saturated node",
-    Kind.DISK_WAIT: "Waiting for disk",
-    Kind.MEMORY_PRESSURE: "Memory pressure",
-    Kind.OOM_KILL: "OOM kill",
-    Kind.RETRANSMITS: "TCP retransmits",
-    "CpuSteal": "Stolen CPU time",
-    "KernelWait": "Blocked in the kernel",
-    "SelfContention": "Contention within a pod",
-    "BlockedWrite": "Blocked write",
-    "CpuBound": "Long computation",
-    "DelayedAck": "Delayed ACK",
-    "GcPause": "GC pause",
-    "ListenOverflow": "Full listen queue",
-    "LockWait": "Waiting for a lock",
-    "PacketDrops": "Dropped packets",
-    "SlowDns": "Slow DNS",
-    "SlowPeer": "Slow peer",
-    "TimerWait": "Sleep or timeout",
-    "UnevenLoad": "Uneven load",
-    "WorkersBusy": "Busy workers",
-}
-"""Any other kind is shown by its name."""
 
 
 def listing(summary: Summary, open_command: Sequence[str]) -> h.Element:
-    cards = [_card(number, it, open_command) for number, it in enumerate(summary.findings, 1)]
+    numbered = enumerate(summary.findings, 1)
+    cards = [_card(summary, number, it, open_command) for number, it in numbered]
     more = cards[_SHOWN:]
     return h.section("#findings")[
         summary.partial
         and h.p(".warning")["This trace is partial. The page covers only the part that it has."],
         cards[:_SHOWN] or _nothing_found(summary),
         folded(units.count(len(more), "more finding"), more) if more else None,
-        bool(summary.limitations)
+        bool(summary.caveats)
         and h.p(".note")[h.a(href="#coverage")["Some things could not be judged."]],
     ]
 
@@ -80,8 +57,10 @@ def _nothing_found(summary: Summary) -> h.Element:
     return h.article(".healthy")[h.h2["Nothing found"], h.p[f"Checked: {_names(summary.checked)}."]]
 
 
-def _card(number: int, finding: Finding, open_command: Sequence[str]) -> h.Element:
-    facts = [_KINDS.get(finding.kind, finding.kind), f"on {finding.node}"]
+def _card(
+    summary: Summary, number: int, finding: Finding, open_command: Sequence[str]
+) -> h.Element:
+    facts = [kinds.title(finding.kind), f"on {finding.node}"]
     if finding.seconds:
         facts.append(f"cost {units.duration(finding.seconds)}")
     if finding.own:
@@ -99,6 +78,7 @@ def _card(number: int, finding: Finding, open_command: Sequence[str]) -> h.Eleme
         h.h2[first + stop],
         h.p[rest] if rest else None,
         h.p[h.b["What to do: "], finding.advice],
+        plots.draw(summary, finding.plots or []),
         _path(finding.path or []),
         bool(replicas)
         and folded(
@@ -111,14 +91,22 @@ def _card(number: int, finding: Finding, open_command: Sequence[str]) -> h.Eleme
     ]
 
 
-def _path(steps: Sequence[PathStep]) -> h.Element | None:
+def _path(steps: Sequence[PathStep]) -> h.Node:
     if len(steps) < 2:
         return None
-    rows = [
-        (f"{'→ ' * bool(at)}{it.name}", it.node, it.thread or "", _KINDS.get(it.cause, it.cause))
-        for at, it in enumerate(steps)
+    return [
+        h.h3["The slowest call's path"],
+        h.ol(".path")[
+            [
+                h.li[
+                    h.b[it.name],
+                    h.span[kinds.title(it.cause), f", {units.duration(it.seconds)}"],
+                    h.span(".note")[it.thread and f"thread {it.thread} ", f"on {it.node}"],
+                ]
+                for it in steps
+            ]
+        ],
     ]
-    return table(("The slowest call's path", "Node", "Thread", "Cause"), rows, numeric=set())
 
 
 def calls(summary: Summary) -> h.Element | None:
@@ -152,5 +140,5 @@ def _limitation(limitation: Limitation) -> h.Element:
     return h.li[limitation.message, bool(names) and h.span(".note")[f" On {names}."]]
 
 
-def _names(kinds: Sequence[str]) -> str:
-    return ", ".join(_KINDS.get(it, it) for it in kinds)
+def _names(names: Sequence[str]) -> str:
+    return ", ".join(map(kinds.title, names))

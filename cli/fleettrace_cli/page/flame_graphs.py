@@ -5,14 +5,13 @@ from collections.abc import Iterator
 
 import htpy as h
 
-from fleettrace.summary import Profile, Summary
+from fleettrace.summary import Function, Profile, Summary
 from fleettrace_cli import units
+from fleettrace_cli.page import charts
 from fleettrace_cli.page.elements import folded, table
 
 _SHOWN = 3
-_WIDTH = 1000
-_ROW_HEIGHT = 17
-_CHARACTER_WIDTH = 6.8
+_ROW_HEIGHT = 19
 _COLOURS = 4
 _MOST_LISTED = 5
 
@@ -26,7 +25,7 @@ def listing(summary: Summary) -> h.Element | None:
         h.h2["Where the CPU time went"],
         h.p(".note")[
             "Each box is a function, below the one that called it. Its width is its share of the "
-            "workload's CPU time. Point at a box for its whole name."
+            "workload's CPU time."
         ],
         graphs[:_SHOWN],
         folded(units.count(len(more), "more workload"), more) if more else None,
@@ -43,36 +42,37 @@ def _profile(profile: Profile) -> h.Node:
     size = (
         f"{units.duration(profile.seconds)} of CPU time, {units.count(profile.samples, 'sample')}"
     )
+    placed = list(_placed(profile))
+    rows = [
+        charts.Row(it.name, [span], f"{units.duration(it.seconds)}, {it.seconds / whole:.1%}")
+        for it, span in placed
+    ]
     return [
         h.h3[profile.name, h.span(".note")[f" · {size}"]],
         table(("Hottest function", "Time", "Share"), hottest, numeric={1, 2}),
-        h.div(".scroll.flames")[
-            h.svg(
-                viewBox=f"0 0 {_WIDTH} {height}",
-                role="img",
-                aria_label=f"The flame graph of {profile.name}",
-            )[list(_boxes(profile, whole))]
+        h.div(".flames")[
+            h.svg(height=height, role="img", aria_label=f"The flame graph of {profile.name}")[
+                [_box(it, span, whole) for it, span in placed]
+            ]
         ],
+        folded("Each box's whole name and time", charts.draw(rows, whole, None)),
     ]
 
 
-def _boxes(profile: Profile, whole: float) -> Iterator[h.Element]:
+def _placed(profile: Profile) -> Iterator[tuple[Function, charts.Span]]:
     next_left = {0: 0.0}
     for it in profile.flame_graph:
-        left, width = next_left.get(it.depth, 0), _WIDTH * it.seconds / whole
-        next_left[it.depth], next_left[it.depth + 1] = left + width, left
-        top, room = it.depth * _ROW_HEIGHT, int((width - 6) / _CHARACTER_WIDTH)
+        left = next_left.get(it.depth, 0)
+        next_left[it.depth], next_left[it.depth + 1] = left + it.seconds, left
         colour = f"flame{zlib.crc32(it.name.encode(errors='replace')) % _COLOURS}"
-        share = f"{units.duration(it.seconds)}, {it.seconds / whole:.1%}"
-        label = it.name if len(it.name) <= room else f"…{it.name[len(it.name) - room + 1 :]}"
-        yield h.Element("g")[
-            h.title[f"{it.name} ({share})"],
-            h.Element("rect")(
-                class_=colour,
-                x=f"{left:.1f}",
-                y=top,
-                width=f"{max(width - 1, 0.5):.1f}",
-                height=_ROW_HEIGHT - 1,
-            ),
-            room > 3 and h.Element("text")(x=f"{left + 3:.1f}", y=top + 12)[label],
-        ]
+        yield it, charts.Span(left, left + it.seconds, colour)
+
+
+def _box(function: Function, span: charts.Span, whole: float) -> h.Element:
+    """It holds HTML, so that the browser shortens the name to whatever width the box has."""
+    return h.Element("foreignObject")(
+        x=charts.percent(span.start / whole),
+        y=function.depth * _ROW_HEIGHT,
+        width=charts.percent(function.seconds / whole),
+        height=_ROW_HEIGHT - 1,
+    )[h.div(class_=span.css_class, title=function.name)[h.p[h.bdi[function.name]]]]

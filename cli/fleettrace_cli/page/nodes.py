@@ -10,11 +10,13 @@ from fleettrace_cli.page.elements import folded, table
 _TABLE_ROWS = 10
 _BUSY = heat_map.Measure(
     "How busy the CPUs were",
+    "{:.0%} on average".format,
     (0.25, 0.5, 0.75, 0.9),
     ("under 25%", "25 to 50%", "50 to 75%", "75 to 90%", "90% or more"),
 )
 _QUEUE = heat_map.Measure(
     "How many threads waited, for each CPU",
+    "{:.2f} on average".format,
     (0.1, 0.5, 1, 2),
     ("under 0.1", "0.1 to 0.5", "0.5 to 1", "1 to 2", "2 or more"),
 )

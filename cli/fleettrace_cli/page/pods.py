@@ -1,12 +1,14 @@
 """The sections about pods: where their time went, and what they waited for."""
 
+from typing import NamedTuple
+
 import htpy as h
 
 from fleettrace.api import scalars
-from fleettrace.summary import Kind, Pod, Summary
+from fleettrace.summary import Finding, Kind, Pod, Summary
 from fleettrace_cli import units
-from fleettrace_cli.page import charts
-from fleettrace_cli.page.elements import folded, legend, table
+from fleettrace_cli.page import charts, kinds, plots
+from fleettrace_cli.page.elements import folded, table
 
 _BARS = 20
 _WAITS = 10
@@ -16,8 +18,32 @@ _STATES = {
     "running": "running",
     "throttled": "throttled by its own CPU limit",
     "waiting": "waiting for a CPU",
-    "disk": "waiting for disk",
+    "blocked": "blocked, as when it waits for a disk",
 }
+_STATE_OF_KIND: dict[str, str] = {
+    Kind.CPU_THROTTLED: "throttled",
+    Kind.NOISY_NEIGHBOR: "waiting",
+    Kind.NODE_SATURATED: "waiting",
+    "SelfContention": "waiting",
+    Kind.DISK_WAIT: "blocked",
+    Kind.MEMORY_PRESSURE: "blocked",
+    "KernelWait": "blocked",
+    "CpuBound": "running",
+}
+
+
+class _Role(NamedTuple):
+    """The part that a pod has in a finding."""
+
+    number: int
+    words: str
+    state: str | None
+    """The part of its bar that the finding is about, if it is about one."""
+    is_named: bool = True
+
+
+_Key = tuple[str | None, str]
+_Roles = dict[_Key, _Role]
 
 
 def counted(summary: Summary) -> str:
@@ -32,24 +58,23 @@ def counted(summary: Summary) -> str:
 def times(summary: Summary) -> h.Element | None:
     if not summary.pods:
         return None
-    ranked = _ranked(summary)
+    roles = _roles(summary)
+    ranked = sorted(summary.pods, key=lambda it: _rank(it, roles))
     shown = [it for it in ranked if any(_seconds(it).values())][:_BARS]
-    title = f"Where each {_noun(summary)}'s time went"
     chosen = (
-        f" These are {len(shown)} of {counted(summary)}: those in a finding, the session's own,"
-        " and then those that lost the most time."
+        f" These are {len(shown)} of {counted(summary)}: those in the first findings, the"
+        " session's own, and then those that lost the most time."
     )
     longest = max((sum(_seconds(it).values()) for it in shown), default=0)
     return h.section("#pods")[
-        h.h2[title],
+        h.h2[f"Where each {_noun(summary)}'s time went"],
         bool(shown)
         and [
             h.p(".note")[
                 "Time is summed over threads, so a bar can be longer than the trace.",
                 len(shown) < len(ranked) and chosen,
             ],
-            legend(it for it in _STATES.items() if any(_seconds(pod)[it[0]] for pod in shown)),
-            charts.draw([_bar(it) for it in shown], longest, 22, title),
+            charts.draw([_bar(it, roles) for it in shown], longest, _STATES),
         ],
         folded(
             f"All figures, for {counted(summary)}",
@@ -93,25 +118,45 @@ def _noun(summary: Summary) -> str:
     return "pod" if any(it.namespace for it in summary.pods) else "process"
 
 
-def _ranked(summary: Summary) -> list[Pod]:
-    """Order the pods: each finding's victim and culprit, then own pods, then the rest."""
-    named: list[tuple[str, str | None]] = []
-    for it in summary.findings[: _BARS // 4]:
-        named += [(it.node, _name(it.namespace, it.pod)), (it.node, it.culprit)]
-    ranks = {key: rank for rank, key in enumerate(dict.fromkeys(named))}
-    return sorted(
-        summary.pods,
-        key=lambda it: (
-            ranks.get((it.node, it.name), len(ranks)),
-            not it.own,
-            -(it.throttled_seconds + it.waiting_seconds + it.disk_seconds),
-            -it.running_seconds,
-        ),
-    )
+def _roles(summary: Summary) -> _Roles:
+    """Return each pod's part in the first finding that names it, or else that it shares."""
+    named: _Roles = {}
+    shared: _Roles = {}
+    for number, it in enumerate(summary.findings, 1):
+        state = _STATE_OF_KIND.get(it.kind)
+        role = _Role(number, f"Finding {number}: {kinds.title(it.kind)}", state)
+        if it.pod:
+            named.setdefault(_key(it.node, it.namespace, it.pod), role)
+        if it.culprit:
+            words = f"The culprit of finding {number}"
+            culprit = _Role(number, words, "running" if state == "waiting" else None)
+            named.setdefault((None if "/" in it.culprit else it.node, it.culprit), culprit)
+        for key in _other_victims(it, summary):
+            shared.setdefault(key, role._replace(is_named=False))
+    return shared | named
 
 
-def _name(namespace: str | None, pod: str | None) -> str | None:
-    return f"{namespace}/{pod}" if namespace else pod
+def _other_victims(it: Finding, summary: Summary) -> list[_Key]:
+    """They are its replicas, or the pods that a node's trouble held up."""
+    if it.pod or not it.affected:
+        return [_key(other.node, it.namespace, other.pod) for other in it.replicas]
+    return [
+        _key(pod.node, pod.namespace, pod.pod)
+        for pod in summary.pods
+        if pod.node == it.node and f"{pod.namespace}/{pod.workload}" in it.affected
+    ]
+
+
+def _key(node: str, namespace: str | None, pod: str) -> _Key:
+    """A culprit is named without its node. Only a process needs one to be told from others."""
+    return (None, f"{namespace}/{pod}") if namespace else (node, pod)
+
+
+def _rank(pod: Pod, roles: _Roles) -> tuple[int, tuple[bool, float, float, str]]:
+    """The victims and culprits of the first findings come first, but not all their replicas."""
+    role = roles.get(_key(pod.node, pod.namespace, pod.pod))
+    place = role.number if role and role.is_named else _BARS
+    return min(place, _BARS // 4 + 1), pod.rank
 
 
 def _seconds(pod: Pod) -> dict[str, float]:
@@ -119,15 +164,15 @@ def _seconds(pod: Pod) -> dict[str, float]:
     return dict(zip(_STATES, values, strict=True))
 
 
-def _bar(pod: Pod) -> charts.Row:
-    seconds, spans, start = _seconds(pod), [], 0.0
-    for state, length in seconds.items():
-        if length > 0:
-            tooltip = f"{pod.name} on {pod.node}: {units.duration(length)} {_STATES[state]}"
-            spans.append(charts.Span(start, start + length, state, tooltip))
-            start += length
-    largest = max(seconds, key=seconds.__getitem__)
-    return charts.Row(pod.name, spans, f"{units.duration(seconds[largest])} {largest}")
+def _bar(pod: Pod, roles: _Roles) -> charts.Row:
+    """It is labelled with the state that its finding is about, or else with its largest."""
+    seconds, role = _seconds(pod), roles.get(_key(pod.node, pod.namespace, pod.pod))
+    state = max(seconds, key=seconds.__getitem__)
+    if role and role.state and seconds[role.state]:
+        state = role.state
+    link = h.small[h.a(href=f"#finding-{role.number}")[role.words]] if role else None
+    remark = f"{units.duration(seconds[state])} {state}"
+    return charts.Row([pod.name, link], charts.stacked(seconds), remark)
 
 
 def _figures(summary: Summary, pods: list[Pod]) -> h.Element:
@@ -143,17 +188,18 @@ def _figures(summary: Summary, pods: list[Pod]) -> h.Element:
 
 
 def _columns(pod: Pod, *, scheduled: bool, has_limits: bool) -> dict[str, str]:
-    latency, peak = pod.latency, pod.memory_peak_bytes
+    latency, peak, limit = pod.latency, pod.memory_peak_bytes, pod.memory_limit_bytes
     return {
         "Running": units.duration(pod.running_seconds),
         "Throttled": units.duration(pod.throttled_seconds if has_limits else None),
         "Waiting": units.duration(pod.waiting_seconds if scheduled else None),
-        "Disk": units.duration(pod.disk_seconds if scheduled or pod.disk_seconds else None),
+        "Blocked": units.duration(pod.disk_seconds if scheduled or pod.disk_seconds else None),
         "Run-queue p50": units.duration(latency.p50_seconds if latency else None),
-        "p99": units.duration(latency.p99_seconds if latency else None),
-        "Worst": units.duration(latency.worst_seconds if latency else None),
-        "CPU limit": f"{pod.cpu_limit * 1000:.0f}m" if pod.cpu_limit else units.UNKNOWN,
+        "Run-queue p99": units.duration(latency.p99_seconds if latency else None),
+        "Run-queue worst": units.duration(latency.worst_seconds if latency else None),
+        "CPU limit": plots.cores(pod.cpu_limit) if pod.cpu_limit else units.UNKNOWN,
         "Peak memory": units.UNKNOWN if peak is None else scalars.show_size(peak),
+        "Memory limit": scalars.show_size(limit) if limit else units.UNKNOWN,
         "Memory stall": units.duration(pod.memory_stall_seconds),
         "OOM kills": f"{pod.oom_kills:,}" if pod.oom_kills else units.UNKNOWN,
         "Retransmits": f"{pod.retransmits:,}" if pod.retransmits else units.UNKNOWN,

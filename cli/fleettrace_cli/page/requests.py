@@ -9,14 +9,15 @@ from fleettrace.summary import Request, Summary
 from fleettrace_cli import hop_details, units
 from fleettrace_cli.page import charts
 from fleettrace_cli.page.charts import Row, Span
-from fleettrace_cli.page.elements import folded, legend
+from fleettrace_cli.page.elements import folded
 
 _SHOWN = 2
-_ROW_HEIGHT = 18
-_THINNEST = 0.002
+_THINNEST = 0.005
+_DEEPEST = 6
+_NAMED_SHARE = 0.05
 _SPAN_KINDS = {
     "critical": "the request waited for it",
-    "beside": "it ran beside another",
+    "beside": "the request did not wait for it",
     "failed": "it failed",
 }
 
@@ -50,7 +51,6 @@ def _card(request: Request, open_command: Sequence[str]) -> h.Element:
         h.p[h.b["What to do: "], request.advice],
         h.p(".note")[" ".join(request.notes)] if request.notes else None,
         h.h3["Its spans"],
-        legend(_SPAN_KINDS.items()),
         _waterfall(request),
         h.h3["The time that each hop added"],
         _hops(request),
@@ -61,29 +61,28 @@ def _card(request: Request, open_command: Sequence[str]) -> h.Element:
     ]
 
 
-def _waterfall(request: Request) -> h.Element:
+def _waterfall(request: Request) -> h.Node:
     seconds, rows = request.seconds or 1e-6, []
     for it in request.spans:
-        start = min(max(it.offset_seconds, 0), seconds)
+        start = min(max(it.offset_seconds, 0), (1 - _THINNEST) * seconds)
         end = max(min(it.offset_seconds + it.seconds, seconds), start + _THINNEST * seconds)
         kind = "failed" if it.failed else "critical" if it.critical else "beside"
-        label, length = f"{it.service}: {it.name}", units.duration(it.seconds)
-        rows.append(Row(label, [Span(start, end, kind, f"{label}, {length}")], length))
-    return charts.draw(rows, seconds, _ROW_HEIGHT, "The request's spans over time")
+        label = (h.span(".depth")["· " * min(it.depth, _DEEPEST)], f"{it.service}: {it.name}")
+        remark = units.duration(it.seconds) + ", failed" * it.failed
+        rows.append(Row(label, [Span(start, end, kind)], remark))
+    return charts.draw(rows, seconds, _SPAN_KINDS)
 
 
 def _hops(request: Request) -> h.Node:
     rows = []
     for hop in request.hops:
-        spans, start = [], 0.0
-        for cause, words in units.CAUSES.items():
-            if length := hop.causes.get(cause):
-                tooltip = f"{hop.place}: {units.duration(length)} {words}"
-                spans.append(Span(start, start + length, cause.lower(), tooltip))
-                start += length
-        rows.append(Row(hop.title, spans, units.duration(hop.seconds)))
-    present = {cause for hop in request.hops for cause in hop.causes}
-    return [
-        legend((cause.lower(), words) for cause, words in units.CAUSES.items() if cause in present),
-        charts.draw(rows, request.seconds or 1e-6, _ROW_HEIGHT, "Each hop's time, by its cause"),
-    ]
+        lengths = {cause.lower(): hop.causes.get(cause, 0) for cause in units.CAUSES}
+        parts = [
+            f"{units.duration(length)} {units.CAUSES.get(cause, cause)}"
+            for cause, length in hop.causes.items()
+            if length >= _NAMED_SHARE * hop.seconds
+        ]
+        remark = f"{units.duration(hop.seconds)}: " * (len(parts) != 1) + ", ".join(parts)
+        rows.append(Row([hop.title, h.small[hop.place]], charts.stacked(lengths), remark))
+    key = {cause.lower(): words for cause, words in units.CAUSES.items()}
+    return charts.draw(rows, request.seconds or 1e-6, key)
