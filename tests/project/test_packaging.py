@@ -13,6 +13,7 @@ import zipfile
 from pathlib import Path
 
 import pytest
+from packaging.requirements import Requirement
 
 from e2e.cluster import programs
 from fleettrace import __version__
@@ -60,6 +61,24 @@ def test_a_small_distribution_requires_only_what_the_whole_one_does(name):
     assert set(part["dependencies"]) <= set(whole["dependencies"])
     assert part.get("optional-dependencies", {}).items() <= whole["optional-dependencies"].items()
     assert part["requires-python"] == whole["requires-python"]
+
+
+@pytest.mark.parametrize(
+    ("python", "system", "machine", "has_wheel"),
+    [
+        ("3.14", "darwin", "arm64", True),
+        ("3.11", "win32", "AMD64", True),
+        ("3.13", "linux", "aarch64", True),
+        ("3.15", "linux", "x86_64", False),
+        ("3.13", "win32", "ARM64", False),
+        ("3.13", "linux", "riscv64", False),
+    ],
+)
+def test_the_ui_extra_asks_only_for_a_wheel_that_exists(python, system, machine, has_wheel):
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    (wanted,) = map(Requirement, project["optional-dependencies"]["ui"])
+    there = {"python_version": python, "sys_platform": system, "platform_machine": machine}
+    assert wanted.marker.evaluate(there) == has_wheel
 
 
 def test_the_chooser_knows_every_package_and_can_read_the_version():
