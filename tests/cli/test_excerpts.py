@@ -121,8 +121,10 @@ def test_the_offered_flags_keep_a_whole_path_and_a_long_worst_moment(whole, cut,
     finding.worst.offset_seconds, finding.worst.end_ns = 3.5, finding.worst.start_ns + 9000 * MS
     offer = excerpts.advice_if_too_large(1 << 40, summary, 1).splitlines()[2]
     assert offer.split() == ["--finding=1", "--node=a,b", "--start=1s", "--end=14s"]
-    said = opened(cut("--node=a", summary=summary))[1].description
-    assert "Its path also crosses b, which this part lacks." in said
+    part = cut("--node=a", summary=summary)
+    assert "Its path also crosses b, which this part lacks." in opened(part)[1].description
+    advice = excerpts.advice_if_too_large(1 << 40, summary, 1, excerpts.carried_by(part)[0])
+    assert [it.split()[:2] for it in advice.splitlines()[2::2]] == [["--finding=1", "--node=a"]]
 
 
 def test_a_large_summary_is_abridged_and_keeps_its_findings_and_names(cut, monkeypatch):

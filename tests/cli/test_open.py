@@ -123,7 +123,8 @@ def test_a_file_is_analysed_and_its_finding_is_printed_as_json_before_it_is_serv
     command = FLEETTRACE, "open", trace, "--no-browser", "-o", "json"
     serving = daemons.spawn(*command, stdout=subprocess.PIPE)
     said = json.loads(b"".join(iter(serving.stdout.readline, b"}\n")) + b"}")
-    _, given = destination(said.pop("url"))
+    _, given = destination(link := said.pop("url"))
+    assert get(f"{link}trace") == busy_node.trace()  # Stock Perfetto's trace gets no added track.
     assert json.loads(given["startupCommands"])[0]["args"][1].startswith("Finding 1, on ")
     finding = {"number": 1, **analyze(trace).findings[0].to_json()}
     assert said == {"file": str(trace), "ui": "local", "tooLarge": False, "finding": finding}

@@ -31,8 +31,6 @@ class Source(NamedTuple):
     """Where the whole trace starts, if these files may not show that."""
     share: float = 1
     """How much of the whole trace they are."""
-    nodes: frozenset[str] | None = None
-    """The nodes of a file that is shown without the other hosts' files."""
 
 
 def is_wanted(args: argparse.Namespace) -> bool:
@@ -48,12 +46,6 @@ def _asked(args: argparse.Namespace | None) -> Asked:
         return Asked()
     nodes, pods = sorted({*(args.node or ())}), sorted({*(args.pod or ())})
     return Asked(nodes=nodes, pods=pods, start=args.start, end=args.end)
-
-
-def require(action: str, instead: str) -> None:
-    """Raise CommandError, before anything is downloaded, if traces cannot be cut or joined here."""
-    if why := compiled.why_missing():
-        raise CommandError(f"this installation cannot {action}: {why}. {instead}")
 
 
 def write(
@@ -100,10 +92,12 @@ def carried_by(path: Path) -> tuple[Excerpt, Summary | None] | None:
     return None
 
 
-def advice_if_too_large(size: int, summary: Summary | None, share: float) -> str | None:
+def advice_if_too_large(
+    size: int, summary: Summary | None, share: float, excerpt: Excerpt | None = None
+) -> str | None:
     """If the UI may fail to load a trace, return the words that say how to open a part of it.
 
-    `share` is how much of the summary's trace it is.
+    `share` is how much of the summary's trace it is. An `excerpt` gets only flags that lie in it.
     """
     events = summary.scheduling_events * share if summary else 0
     if size <= LARGEST_FILE and events <= MOST_EVENTS:
@@ -112,7 +106,7 @@ def advice_if_too_large(size: int, summary: Summary | None, share: float) -> str
     if events > MOST_EVENTS:
         amount = f"about {events / 1e6:,.0f} million scheduling events"
     lines = [f"This trace, with {amount}, is probably too large for the Perfetto UI."]
-    offers = _offers(summary) if summary else []
+    offers = _offers(summary, excerpt) if summary else []
     if why := compiled.why_missing():
         lines.append(f"A part of it could be cut out with --node or --start, but {why}.")
     elif offers:
@@ -122,12 +116,15 @@ def advice_if_too_large(size: int, summary: Summary | None, share: float) -> str
     return "\n".join(lines)
 
 
-def _offers(summary: Summary) -> list[str]:
+def _offers(summary: Summary, excerpt: Excerpt | None) -> list[str]:
     """Return two lines for each of the first findings that are on different nodes."""
     lines: dict[str, str] = {}
     for number, finding in enumerate(summary.findings, 1):
+        if excerpt and not has_worst(excerpt, finding):
+            continue
         if finding.node and finding.node not in lines and len(lines) < _MOST_OFFERS:
-            flags = [f"--finding={number}", f"--node={','.join(nodes_of(summary, finding))}"]
+            nodes = [it for it in nodes_of(summary, finding) if not excerpt or excerpt.has_node(it)]
+            flags = [f"--finding={number}", f"--node={','.join(nodes)}"]
             if worst := finding.worst:
                 length = min((worst.end_ns - worst.start_ns) / 1e9, _LONGEST_OFFER)
                 start = max(int(worst.offset_seconds) - 2, 0)
@@ -135,6 +132,13 @@ def _offers(summary: Summary) -> list[str]:
                 flags += [f"--start={start}s", f"--end={end}s"]
             lines[finding.node] = f"  {shlex.join(flags)}\n      {finding.message}"
     return list(lines.values())
+
+
+def has_worst(excerpt: Excerpt, finding: Finding) -> bool:
+    """Whether it has a finding's node, and its worst moment or else any time of its trouble."""
+    when = finding.worst or finding.during
+    has_time = not when or excerpt.has_time(when.start_ns, when.end_ns)
+    return excerpt.has_node(finding.node) and has_time
 
 
 def nodes_of(summary: Summary, finding: Finding) -> list[str]:

@@ -80,7 +80,7 @@ def _serve(
             is_packets = file.read(1) == _PACKET  # Or else the whole file is compressed.
         chosen = start.choose(summary, excerpt, args)
         share = excerpt.share if excerpt else 1
-        too_large = excerpts.advice_if_too_large(trace.stat().st_size, summary, share)
+        too_large = excerpts.advice_if_too_large(trace.stat().st_size, summary, share, excerpt)
     except OSError as error:
         raise CommandError(f"{trace}: {error.strerror or error}") from None
     except (ArithmeticError, IndexError, ValueError) as error:

@@ -50,21 +50,21 @@ def choose(summary: Summary | None, excerpt: Excerpt | None, args: argparse.Name
             return _at_request(summary, excerpt, request)
     if not seen:
         return _at_nothing(excerpt)
+    # A finding whose worst moment is missing is a changed copy, and comes last.
     cut_for = excerpt and excerpt.finding
     number = min(seen, key=lambda it: (it != cut_for, seen[it] is not summary.findings[it - 1]))
     return _at_finding(summary, excerpt, number, seen[number])
 
 
 def _at_nothing(excerpt: Excerpt | None) -> Start:
-    if excerpt and excerpt.limits_time:
-        return _with_view(deep_link.of_excerpt(excerpt), "", {})
-    return Start({}, "", {})
+    return Start(deep_link.of_excerpt(excerpt) if excerpt and excerpt.limits_time else {}, "", {})
 
 
 def _at_request(summary: Summary, excerpt: Excerpt | None, request: Request) -> Start:
     description = f"{request.message} {request.advice}\nIts spans are {_PINNED}"
     parameters = deep_link.of_request(summary, request, excerpt)
-    return _with_view(parameters, description, {"request": request.to_json()})
+    subject = {"request": request.to_json()}
+    return Start(parameters, description, subject, _view_track(summary, parameters))
 
 
 def _at_finding(summary: Summary, excerpt: Excerpt | None, number: int, seen: Finding) -> Start:
@@ -82,33 +82,28 @@ def _at_finding(summary: Summary, excerpt: Excerpt | None, number: int, seen: Fi
     as_seen = summary.model_copy(update={"findings": findings})
     parameters = deep_link.parameters(as_seen, number, excerpt)
     subject = {"finding": {"number": number, **finding.to_json()}}
-    return _with_view(parameters, "\n".join(lines), subject, added_tracks.of_path(seen))
+    packets = _view_track(summary, parameters) + added_tracks.of_path(seen)
+    return Start(parameters, "\n".join(lines), subject, packets)
 
 
-def _with_view(
-    parameters: dict[str, str], description: str, subject: dict[str, Any], path: bytes = b""
-) -> Start:
-    view = added_tracks.of_view(int(parameters["visStart"]), int(parameters["visEnd"]))
-    return Start(parameters, description, subject, view + path)
+def _view_track(summary: Summary, parameters: dict[str, str]) -> bytes:
+    """Stock Perfetto's traces get none. Their clock may be another than that of added events."""
+    if not (summary.requests or any(it.namespace for it in summary.pods)):
+        return b""
+    return added_tracks.of_view(int(parameters["visStart"]), int(parameters["visEnd"]))
 
 
 def _as_seen_in(excerpt: Excerpt | None, finding: Finding) -> Finding | None:
     """An excerpt may lack the worst moment, but have a replica or another time of the trouble."""
-    if not excerpt:
+    if not excerpt or excerpts.has_worst(excerpt, finding):
         return finding
-    worst, during = finding.worst, finding.during
-    has_node = excerpt.has_node(finding.node)
-    if has_node and worst and excerpt.has_time(worst.start_ns, worst.end_ns):
-        return finding
+    during = finding.during
     if during and not excerpt.has_time(during.start_ns, during.end_ns):
         return None
-    if has_node and not worst:
-        return finding
-    if has_node:
-        return finding.model_copy(update={"worst": None, "path": None}) if during else None
-    for it in finding.replicas:
-        if excerpt.has_node(it.node):
-            moved = {"node": it.node, "pod": it.pod, "worst": None, "path": None}
+    places = [(finding.node, finding.pod)] if during else []
+    for node, pod in (*places, *((it.node, it.pod) for it in finding.replicas)):
+        if excerpt.has_node(node):
+            moved = {"node": node, "pod": pod, "worst": None, "path": None}
             return finding.model_copy(update=moved)
     return None
 
