@@ -54,6 +54,8 @@ limits:
   # Further sessions wait as Pending. Each running session can use up to agents.relay.queueMiB of
   # memory in every relay.
   maxConcurrentSessions: 4
+  # How many pods may answer questions about stored traces at once. Further questions wait.
+  maxConcurrentAnswers: 2
 
 # How long to wait for each of these. A host is the pod that records and uploads one session.
 timeouts:
@@ -65,6 +67,7 @@ timeouts:
   hostRenewal: 24h  # For a session that runs until it is stopped, before its host is replaced.
   upload: 24h  # For the upload to succeed, including retries. The host pod stays until then.
   analysis: 5m  # For the analysis of a stored trace. With 0s, hosts store no summary.json.
+  answer: 30m  # For a question about a stored trace to get its turn, and again for its answer.
   # For OpenTelemetry spans, at a session's end and at each snapshot. An SDK holds a span for up to
   # 5s by default. Add the time for which your Collector holds it.
   lateSpans: 7s

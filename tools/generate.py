@@ -5,7 +5,7 @@ import re
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import yaml
@@ -15,24 +15,32 @@ from fleettrace.api.spec import Spec
 from fleettrace.api.status import Status
 from fleettrace_analysis.evidence import RECORDED_BY
 from fleettrace_analysis.findings.checks import CHECKS
+from fleettrace_analysis.tables.schema import PLACE, TABLES, Column
 
 ROOT = Path(__file__).resolve().parent.parent
 
 
 def generated() -> dict[Path, str]:
     """Return the content that each generated file should have."""
-    definition = "# Made from lib/fleettrace/api by `make generate`.\n" + yaml.safe_dump(
-        json.loads(json.dumps(crd.definition())), sort_keys=False, width=100
-    )
     spec, status = ROOT / "docs/reference/tracesession.md", ROOT / "docs/reference/status.md"
-    findings = ROOT / "docs/diagnose/findings.md"
+    findings, queries = ROOT / "docs/diagnose/findings.md", ROOT / "docs/diagnose/queries.md"
     return {
         findings: _with_checks(findings.read_text()),
-        ROOT / "crds/tracesessions.yaml": definition,
-        ROOT / "helm/crds/tracesessions.yaml": definition,
+        queries: _with_columns(queries.read_text()),
+        **_definitions(),
         spec: _with_tables(spec.read_text(), "spec", crd.schema_of(Spec)),
         status: _with_tables(status.read_text(), "status", crd.schema_of(Status)),
         **_ipc_modules(),
+    }
+
+
+def _definitions() -> dict[Path, str]:
+    head = "# Made from lib/fleettrace/api by `make generate`.\n"
+    return {
+        ROOT / folder / f"{it['spec']['names']['plural']}.yaml": head
+        + yaml.safe_dump(json.loads(json.dumps(it)), sort_keys=False, width=100)
+        for it in crd.definitions()
+        for folder in ("crds", "helm/crds")
     }
 
 
@@ -51,8 +59,24 @@ def _with_checks(page: str) -> str:
     for check in CHECKS:
         presets = " or ".join(dict.fromkeys(RECORDED_BY[it] for it in check.needs))
         rows.append(f"| `{check.kind}` | {presets} | {check.rule} |")
-    before, marker, rest = page.partition("<!-- checks -->\n")
-    return before + marker + "\n".join([*rows, rest[rest.index("<!-- end -->") :]])
+    return _filled(page, "checks", rows)
+
+
+def _with_columns(page: str) -> str:
+    def rows(columns: Iterable[Column]) -> list[str]:
+        listed = (f"| `{it.name}` | {it.type} | {it.meaning} |" for it in columns)
+        return ["| Column | Type | Meaning |", "|---|---|---|", *listed]
+
+    lines = rows(PLACE)
+    for table in TABLES:
+        own = (it for it in table.columns if it not in PLACE)
+        lines += ["", f"### {table.name}", "", table.meaning, "", *rows(own)]
+    return _filled(page, "tables", lines)
+
+
+def _filled(page: str, name: str, lines: list[str]) -> str:
+    before, marker, rest = page.partition(f"<!-- {name} -->\n")
+    return before + marker + "\n".join([*lines, rest[rest.index("<!-- end -->") :]])
 
 
 def _with_tables(page: str, part: str, schema: crd.Schema) -> str:

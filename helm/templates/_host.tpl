@@ -52,3 +52,18 @@ spec:
     - {{ include "fleettrace.guardVolume" . }}
     {{- end }}
 {{- end }}
+
+{{/*
+A pod that answers a question about a stored trace. It counts as a host, so that it has a host's
+identity and is let through to the stores. It serves nothing, and so has no port and no certificate.
+*/}}
+{{- define "fleettrace.answerPod" -}}
+{{- $pod := include "fleettrace.bareHostPod" . | fromYaml -}}
+{{- $container := first $pod.spec.containers -}}
+{{- $_ := unset $container "ports" -}}
+{{- $_ := set $container "args" (list "answer" "--job=/etc/fleettrace-job/job" "--directory=/var/lib/fleettrace" "--result=/dev/termination-log") -}}
+{{- $_ := set $container "volumeMounts" (list (first $container.volumeMounts) (last $container.volumeMounts)) -}}
+{{- $_ := set $pod.spec "volumes" (slice $pod.spec.volumes 0 2) -}}
+{{- $_ := set $pod.spec "restartPolicy" "Never" -}}
+{{ include "fleettrace.pod" (list . .Values.host (toYaml $pod)) }}
+{{- end }}

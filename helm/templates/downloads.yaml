@@ -13,7 +13,8 @@ spec:
   ports:
     - {name: downloads, port: 8082, targetPort: downloads}
 ---
-# Reaching it gives nothing by itself: each request must show the key in its session's status.
+# Reaching it gives nothing by itself: each request must show the key in the status of its session
+# or its question.
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
 metadata:

@@ -10,6 +10,7 @@
   "timeouts" .Values.timeouts
   "agentRevision" (ternary (include "fleettrace.agentRevision" .) nil .Values.agents.enabled)
   "hostPod" (include "fleettrace.hostPod" . | fromYaml)
+  "answerPod" (include "fleettrace.answerPod" . | fromYaml)
   "agentPod" (include "fleettrace.agentPod" . | fromYaml) }}
 {{- if include "fleettrace.hasReceiver" . }}
 {{- $_ := merge $settings (dict "hasReceiver" true "spanAttributes" (.Values.otlp.attributes | default list)) }}

@@ -43,10 +43,10 @@ metadata:
     {{- include "fleettrace.labels" . | nindent 4 }}
 rules:
   - apiGroups: [fleettrace.dev]
-    resources: [tracesessions]
-    verbs: [get, list, watch, delete]  # Deleting is for ttlAfterFinished.
+    resources: [tracesessions, tracequestions, tracedeletions]
+    verbs: [get, list, watch, delete]  # It deletes those that have finished, after a time.
   - apiGroups: [fleettrace.dev]
-    resources: [tracesessions/status]
+    resources: [tracesessions/status, tracequestions/status, tracedeletions/status]
     verbs: [update]
   - apiGroups: [""]
     resources: [nodes]

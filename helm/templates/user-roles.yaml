@@ -12,4 +12,14 @@ rules:
   - apiGroups: [fleettrace.dev]
     resources: [tracesessions]
     verbs: {{ toJson $verbs }}
+  {{- if eq $role "author" }}
+  - apiGroups: [fleettrace.dev]
+    resources: [tracequestions, tracedeletions]
+    verbs: [get, list, watch, create, delete]
+  {{- else }}
+  # A question only reads. Without `list`, a viewer knows the names of no questions but its own.
+  - apiGroups: [fleettrace.dev]
+    resources: [tracequestions]
+    verbs: [get, create, delete]
+  {{- end }}
 {{- end }}

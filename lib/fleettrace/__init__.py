@@ -2,7 +2,8 @@
 
 sdk/           Traces a Python program.
 producer/      Offers a data source of your own to sessions.
-api/           The models of a TraceSession's spec and status.
+api/           The models of a TraceSession, and of the resources that ask about traces.
+traces.py      Opens a trace, and gives its summary and its tables.
 report.py      The model of report.json.
 summary.py     The model of summary.json.
 old_paths.py   Keeps the import paths of earlier releases working.

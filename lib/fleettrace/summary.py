@@ -462,6 +462,8 @@ class Limitation(Model):
 
 class Summary(Model):
     format_version: int = FORMAT_VERSION
+    analyzed_by: str | None = None
+    """The version of fleettrace that made it. Those before 0.3.0 left this unset."""
     session: SessionId | None = None
     start_ns: int
     end_ns: int

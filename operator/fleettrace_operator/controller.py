@@ -10,6 +10,7 @@ from fleettrace_operator.agents import on_demand
 from fleettrace_operator.agents.rollout import Rollout
 from fleettrace_operator.agents.routes import Router
 from fleettrace_operator.agents.span_routes import SpanRouter, WatchesOf
+from fleettrace_operator.asking.desk import Desk
 from fleettrace_operator.context import Context
 from fleettrace_operator.kube.client import Query
 from fleettrace_operator.kube.resources import PODS, SESSIONS
@@ -54,6 +55,7 @@ class Controller:
         self._rollout = self._queue(Rollout(context).reconcile)
         self._missed_deletions = self._queue(self._hide_deleted)
         self._memory = self._queue(memory.give_back)
+        self._desk = Desk(context)
         for phase in Phase:
             metrics.SESSIONS.labels(phase).set_function(partial(self._count, phase))
 
@@ -63,6 +65,7 @@ class Controller:
         self._running.close()
         self._span_router.close()
         self._notifier.close()
+        self._desk.close()
 
     def session_changed(self, uid: str) -> None:
         self._sessions.add(uid)

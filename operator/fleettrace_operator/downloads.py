@@ -1,6 +1,6 @@
-"""Handing a session's traces, reports and summaries to whoever may read the session.
+"""Handing the files of a session, or of a question's answer, to whoever may read that resource.
 
-The API server passes requests on without saying whose they are. So a session's status holds a
+The API server passes requests on without saying whose they are. So the resource's status holds a
 random key, and showing it proves that the caller could read that status. Every replica serves.
 """
 
@@ -9,12 +9,16 @@ import contextlib
 import hmac
 import re
 import secrets
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
+from kubernetes.aio.dynamic import Resource
 
 from fleettrace.api import scalars, status
+from fleettrace.api.questions import Answer
 from fleettrace.api.scalars import SUBDOMAIN
 from fleettrace.api.spec import Spec
 from fleettrace.api.status import Artifact, Download, HostStatus, Problem
@@ -26,8 +30,8 @@ from fleettrace_common.results import merged_report
 from fleettrace_common.stores import bundled, upkeep
 from fleettrace_common.stores.folders import Folder, MissingFileError, StoreError
 from fleettrace_operator import metrics
-from fleettrace_operator.kube.client import ApiError, Kube
-from fleettrace_operator.kube.resources import PODS, SESSIONS
+from fleettrace_operator.kube.client import ApiError, Json, Kube
+from fleettrace_operator.kube.resources import PODS, QUESTIONS, SESSIONS
 from fleettrace_operator.settings import Settings
 from fleettrace_operator.state.host import HostPod
 from fleettrace_operator.state.session import Session
@@ -36,11 +40,26 @@ _AT_ONCE = 8
 _STALL = 60.0
 
 
+class _Granted(NamedTuple):
+    """What a request's key lets it read."""
+
+    artifacts: list[Artifact]
+    folder: Folder
+    why_missing: Callable[[str], str]
+
+
 def grant(session: SessionId, settings: Settings) -> Download:
+    return _grant(f"sessions/{session.namespace}/{session.name}", settings)
+
+
+def grant_answer(namespace: str, question: str, settings: Settings) -> Download:
+    return _grant(f"questions/{namespace}/{question}", settings)
+
+
+def _grant(path: str, settings: Settings) -> Download:
     service = f"{'https' if settings.tls else 'http'}:{settings.name}-downloads:downloads"
     proxy = f"/api/v1/namespaces/{settings.namespace}/services/{service}/proxy"
-    path = f"{proxy}/v1/sessions/{session.namespace}/{session.name}"
-    return Download(path=path, key=secrets.token_urlsafe(24))
+    return Download(path=f"{proxy}/v1/{path}", key=secrets.token_urlsafe(24))
 
 
 class Downloads:
@@ -58,18 +77,19 @@ class Downloads:
             except (ApiError, ControlError, StoreError, ValueError) as error:
                 raise web.HTTPBadGateway(text=str(error)) from None
 
-        base = f"/v1/sessions/{{namespace:{SUBDOMAIN}}}/{{name:{SUBDOMAIN}}}"
+        named = f"{{namespace:{SUBDOMAIN}}}/{{name:{SUBDOMAIN}}}"
+        artifact = f"/v1/{{kind:sessions|questions}}/{named}/artifacts/{{sha256}}"
         app = web.Application(middlewares=[explain])
-        app.router.add_get(f"{base}/report", self._report)
-        app.router.add_get(f"{base}/artifacts/{{sha256}}", self._artifact)
-        app.router.add_get(f"{base}/artifacts/{{sha256}}/{{file:report|summary}}", self._beside)
-        app.router.add_get(f"{base}/store", self._usage)
+        app.router.add_get(f"/v1/sessions/{named}/report", self._report)
+        app.router.add_get(f"/v1/sessions/{named}/store", self._usage)
+        app.router.add_get(artifact, self._artifact)
+        app.router.add_get(f"{artifact}/{{file:report|summary}}", self._beside)
         return app
 
     async def _report(self, request: web.Request) -> web.StreamResponse:
-        session, folder = await self._authorize(request)
+        session, granted = await self._of_session(request)
         if url := session.status.report_url:
-            return await self._send(request, session, folder, url)
+            return await self._send(request, granted, url)
         if hosts := session.status.hosts:
             with self._slot():
                 return web.Response(body=await self._merged_report(session, hosts))
@@ -101,36 +121,63 @@ class Downloads:
         return merged_report.merge(dict(sorted(reports.items())), missing).text()
 
     async def _artifact(self, request: web.Request) -> web.StreamResponse:
-        session, folder = await self._authorize(request)
-        artifact = _find_artifact(session, request)
-        return await self._send(request, session, folder, artifact.url, artifact.size_bytes)
+        granted, artifact = await self._find_artifact(request)
+        return await self._send(request, granted, artifact.url, artifact.size_bytes)
 
     async def _beside(self, request: web.Request) -> web.StreamResponse:
         """Send the report or the summary of one trace or snapshot."""
-        session, folder = await self._authorize(request)
-        directory = _find_artifact(session, request).url.rpartition("/")[0]
-        url = f"{directory}/{request.match_info['file']}.json"
-        if not await folder.exists(_name_in(folder, url)):
+        granted, artifact = await self._find_artifact(request)
+        url = f"{artifact.url.rpartition('/')[0]}/{request.match_info['file']}.json"
+        if not await granted.folder.exists(_name_in(granted.folder, url)):
             raise web.HTTPNotFound(text=f"there is no {url}")
-        return await self._send(request, session, folder, url)
+        return await self._send(request, granted, url)
 
     async def _usage(self, request: web.Request) -> web.StreamResponse:
         """Say how full the session's store is, which only the bundled store can tell."""
-        _, folder = await self._authorize(request)
-        if not (usage := folder.store.bundled and await upkeep.usage(folder.store)):
+        store = (await self._of_session(request))[1].folder.store
+        if not (usage := store.bundled and await upkeep.usage(store)):
             raise web.HTTPNotFound(text="this store does not say how full it is")
         return web.json_response(usage.to_json())
 
-    async def _authorize(self, request: web.Request) -> tuple[Session, Folder]:
+    async def _find_artifact(self, request: web.Request) -> tuple[_Granted, Artifact]:
+        if request.match_info["kind"] == "questions":
+            granted = await self._of_question(request)
+        else:
+            _, granted = await self._of_session(request)
+        for artifact in granted.artifacts:
+            if artifact.sha256 == request.match_info["sha256"]:
+                return granted, artifact
+        raise web.HTTPNotFound(text="there is no such artifact")
+
+    async def _authorize(self, request: web.Request, resource: Resource, what: str) -> Json:
         shown = request.headers.get(control.KEY_HEADER, "").encode(errors="surrogateescape")
         namespace, name = request.match_info["namespace"], request.match_info["name"]
-        if shown and (body := await self._kube.get(SESSIONS, name, namespace)):
-            session = Session.read(body)
-            granted = session.status.download
-            if granted and hmac.compare_digest(shown, granted.key.encode()):
-                spec = Spec.parse(body["spec"], "spec")
-                return session, self._folder(session, spec)
-        raise web.HTTPForbidden(text="there is no such session, or this is not its key")
+        if shown and (body := await self._kube.get(resource, name, namespace)):
+            key = body.get("status", {}).get("download", {}).get("key", "")
+            if hmac.compare_digest(shown, key.encode()):
+                return body
+        raise web.HTTPForbidden(text=f"there is no such {what}, or this is not its key")
+
+    async def _of_session(self, request: web.Request) -> tuple[Session, _Granted]:
+        body = await self._authorize(request, SESSIONS, "session")
+        session = Session.read(body)
+        folder = self._folder(session, Spec.parse(body["spec"], "spec"))
+        why_missing = partial(_why_missing, session, folder.store)
+        return session, _Granted(session.status.artifacts, folder, why_missing)
+
+    async def _of_question(self, request: web.Request) -> _Granted:
+        """Whatever its status says, a question reaches only the folder of its own namespace."""
+        answer = Answer.model_validate(
+            (await self._authorize(request, QUESTIONS, "question"))["status"]
+        )
+        if not (store := answer.trace and self._settings.stores.get(answer.trace.store)):
+            raise web.HTTPGone(text="the chart no longer has its store")
+        is_foreign = partial(self._settings.is_in_inner_store, store)
+        return _Granted(
+            [it for it in answer.artifacts or () if not is_foreign(it.url)],
+            Folder(store, request.match_info["namespace"]),
+            "{} has just expired, or was deleted".format,
+        )
 
     def _folder(self, session: Session, spec: Spec) -> Folder:
         """The bundled store's traces stay there when its name passes to a store of the user's."""
@@ -145,15 +192,10 @@ class Downloads:
         return Folder(*job.destination(session.id, spec, policy))
 
     async def _send(
-        self,
-        request: web.Request,
-        session: Session,
-        folder: Folder,
-        url: str,
-        size: int | None = None,
+        self, request: web.Request, granted: _Granted, url: str, size: int | None = None
     ) -> web.StreamResponse:
         """If the object's size is known, a download can resume with `Range: bytes=OFFSET-`."""
-        name = _name_in(folder, url)
+        name = _name_in(granted.folder, url)
         response = web.StreamResponse(headers={"Content-Type": "application/octet-stream"})
         wanted = re.fullmatch(r"bytes=(\d{1,20})-", request.headers.get("Range", ""))
         offset = int(wanted[1]) if wanted and size else 0
@@ -165,7 +207,7 @@ class Downloads:
         with self._slot():
             try:
                 async with (
-                    contextlib.aclosing(folder.read(name, offset)) as pieces,
+                    contextlib.aclosing(granted.folder.read(name, offset)) as pieces,
                     asyncio.timeout(_STALL) as stall,
                 ):
                     async for piece in pieces:
@@ -174,7 +216,7 @@ class Downloads:
                         metrics.DOWNLOADED.inc(len(piece))
                         stall.reschedule(asyncio.get_running_loop().time() + _STALL)
             except MissingFileError:
-                raise web.HTTPGone(text=_why_missing(session, folder.store, url)) from None
+                raise web.HTTPGone(text=granted.why_missing(url)) from None
             except (StoreError, TimeoutError, ConnectionError) as error:
                 if not response.prepared:
                     raise StoreError(f"cannot read {url}: {str(error) or 'timed out'}") from None
@@ -194,23 +236,17 @@ class Downloads:
             self._running -= 1
 
 
-def _find_artifact(session: Session, request: web.Request) -> Artifact:
-    for artifact in session.status.artifacts:
-        if artifact.sha256 == request.match_info["sha256"]:
-            return artifact
-    raise web.HTTPNotFound(text="the session has no such artifact")
-
-
 def _why_missing(session: Session, store: job.Store, url: str) -> str:
     if not store.bundled:
         return f"cannot read {url}: the store no longer has it"
     expiry, now = store.bundled.expiry, status.now()
     if 0 < scalars.seconds(expiry) < (now - (session.status.start_time or now)).total_seconds():
         return f"{url} has expired: in the bundled store, {bundled.describe_expiry(expiry)}"
-    return f"{url} has expired under an earlier bundledStore.expiry, or its volume was replaced"
+    expired = "has expired under an earlier bundledStore.expiry"
+    return f"{url} was deleted, or {expired}, or its volume was replaced"
 
 
 def _name_in(folder: Folder, url: str) -> str:
-    if (name := url.removeprefix(folder.url(""))) == url:
+    if (name := url.removeprefix(folder.url(""))) == url or ".." in name.split("/"):
         raise web.HTTPGone(text=f"the chart's store is no longer where {url} is")
     return name

@@ -17,11 +17,16 @@ ALERTS = Counter("fleettrace_operator_alerts", "Alerts, by what became of them",
 NOTIFICATIONS = Counter(
     "fleettrace_operator_notifications", "Notifications to webhooks", ["webhook", "result"]
 )
+ASKED = Counter(
+    "fleettrace_operator_asked", "TraceQuestions and TraceDeletions that ended", ["kind", "phase"]
+)
 
 # Prometheus sees a counter's first increase only if it has seen the counter at 0.
 for _phase in ("Succeeded", "Failed"):
     for _degraded in ("true", "false"):
         FINISHED.labels(_phase, _degraded)
+    for _kind in ("TraceQuestion", "TraceDeletion"):
+        ASKED.labels(_kind, _phase)
 for _code in (200, 400, 401, 413, 503):
     ALERT_REQUESTS.labels(_code)
 for _result in ("matched", "repeated", "unmatched", "resolved", "postponed", "dropped"):

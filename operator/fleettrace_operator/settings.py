@@ -28,6 +28,8 @@ class Settings(Policy):
     certificate_lifetime: scalars.Duration = "720h"
     host_pod: dict[str, Any]
     """A pod template, to which each session adds its job, its store and its sizes."""
+    answer_pod: dict[str, Any] | None = None
+    """The template of a pod that answers a question about a stored trace."""
     agent_pod: dict[str, Any]
     """The standing agents' pod template, without their placement."""
     profiler_pod: dict[str, Any] | None = None

@@ -12,6 +12,7 @@ from datetime import UTC, datetime
 from aiohttp import web
 
 from fleettrace.api.base import API_VERSION, GROUP, PLURAL, VERSION
+from fleettrace.api.questions import DELETION, DELETIONS, QUESTION, QUESTIONS
 
 _PATH = (
     r"/{prefix:api/v1|apis/[^/]+/[^/]+}{scope:(?:/namespaces/[^/]+)?}"
@@ -43,6 +44,9 @@ class ApiServer:
         """The names of the pods that a deletion only marks, as it does until a kubelet is done."""
         self.requests = Counter()
         """By verb and plural, as in `("watch", "pods")`."""
+        self.discovery = dict(_DISCOVERY)
+        self.forbidden = set()
+        """The requests to refuse, by verb and plural."""
         self._objects = {}
         self._history = []
         self._oldest = 0
@@ -52,12 +56,16 @@ class ApiServer:
 
     def application(self):
         async def discover(request):
-            return web.json_response(_DISCOVERY[request.path])
+            return web.json_response(self.discovery[request.path])
 
         app = web.Application()
         app.add_routes([web.get(it, discover) for it in _DISCOVERY])
         app.router.add_route("*", _PATH, self._serve)
         return app
+
+    def add_asking_crds(self):
+        kinds = {"TraceSession": PLURAL, QUESTION: QUESTIONS, DELETION: DELETIONS}
+        self.discovery[f"/apis/{API_VERSION}"] = _discovery(**kinds)
 
     def all(self, plural):
         return [copy.deepcopy(it) for key, it in self._objects.items() if key[0] == plural]
@@ -106,6 +114,8 @@ class ApiServer:
         reading = "get" if name else "watch" if "watch" in request.query else "list"
         verb = reading if request.method == "GET" else request.method.lower()
         self.requests[verb, plural] += 1
+        if (verb, plural) in self.forbidden:
+            return _failure(403, f"{plural} is forbidden")
         if verb == "watch":
             return await self._watch(request, plural, namespace)
         if verb == "list":

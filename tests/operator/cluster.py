@@ -50,6 +50,7 @@ class Cluster:
             tls=False,
             stores={"default": Store(url=f"file://{store}")},
             host_pod=template("host"),
+            answer_pod=template("host"),
             agent_pod=template("relay"),
         )
         self.agents = {name: self.add_node(name) for name in "ab"}

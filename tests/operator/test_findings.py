@@ -77,7 +77,7 @@ def test_a_result_without_an_analysis_finishes_the_session_and_says_so(earlier):
         Progress(phase="Recording", artifacts=[SNAPSHOT], analysis=earlier), released
     )
     assert (status.phase, status.analysis.state) == ("Succeeded", "Unavailable")
-    assert "kubectl fleettrace analyze" in status.analysis.message
+    assert status.analysis.message == "no summary: the host reported none"
 
 
 def test_the_longest_findings_fit_a_termination_message_as_plain_text():

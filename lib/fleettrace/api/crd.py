@@ -1,10 +1,11 @@
-"""Builds the CustomResourceDefinition from the models."""
+"""Builds the CustomResourceDefinitions from the models."""
 
 from typing import Any
 
 from pydantic import BaseModel
 
-from fleettrace.api.base import GROUP, KIND, PLURAL, VERSION, rules
+from fleettrace.api import questions
+from fleettrace.api.base import GROUP, KIND, VERSION, rules
 from fleettrace.api.spec import CONTROLS, Spec
 from fleettrace.api.status import Phase, Status
 
@@ -20,9 +21,27 @@ _COLUMNS = [
     ("Message", "string", ".status.message", 1),
     ("Finding", "string", ".status.analysis.message", 1),
 ]
+_ASKING_COLUMNS = [
+    ("Trace", "string", ".spec.trace", 0),
+    ("Phase", "string", ".status.phase", 0),
+    ("Age", "date", ".metadata.creationTimestamp", 0),
+    ("Message", "string", ".status.message", 0),
+]
+
+
+def definitions() -> list[Schema]:
+    """Return those of TraceSession, TraceQuestion and TraceDeletion."""
+    asks = "Lists the traces that are stored for its namespace, or asks about one of them."
+    deletes = "Deletes one of the traces that are stored for its namespace."
+    return [
+        definition(),
+        _asking(questions.QUESTION, asks, questions.Question, questions.Answer),
+        _asking(questions.DELETION, deletes, questions.Deletion, questions.Outcome),
+    ]
 
 
 def definition() -> Schema:
+    """Return that of TraceSession."""
     spec = schema_of(Spec) | {
         "description": "What to record, and where to store it.",
         "default": {},
@@ -32,10 +51,28 @@ def definition() -> Schema:
         "default": {},
     }
     fixed = [name for name in spec["properties"] if name not in CONTROLS]
-    schema: Schema = {
+    does = (
+        "Records many nodes into one Perfetto trace, with their clocks aligned, "
+        "and stores it in a bucket."
+    )
+    schema = _resource(does, spec, status) | rules(*map(_unchanged_once_started, fixed))
+    return _definition(KIND, schema, _COLUMNS, shortNames=["ts"])
+
+
+def _asking(kind: str, does: str, spec: type[BaseModel], status: type[BaseModel]) -> Schema:
+    fixed = rules(("self == oldSelf", f"the spec cannot change; make another {kind}"))
+    schema = _resource(
+        does,
+        schema_of(spec) | {"description": "What is wanted."} | fixed,
+        schema_of(status) | {"description": "The progress and the result.", "default": {}},
+    )
+    return _definition(kind, schema | {"required": ["spec"]}, _ASKING_COLUMNS)
+
+
+def _resource(description: str, spec: Schema, status: Schema) -> Schema:
+    return {
         "type": "object",
-        "description": "Records many nodes into one Perfetto trace, with their clocks aligned, "
-        "and stores it in a bucket.",
+        "description": description,
         "properties": {
             "apiVersion": {"type": "string"},
             "kind": {"type": "string"},
@@ -43,25 +80,26 @@ def definition() -> Schema:
             "spec": spec,
             "status": status,
         },
-        **rules(*map(_unchanged_once_started, fixed)),
     }
-    columns = [
-        {"name": name, "type": kind, "jsonPath": path, "priority": priority}
-        for name, kind, path, priority in _COLUMNS
-    ]
+
+
+def _definition(
+    kind: str, schema: Schema, columns: list[tuple[str, str, str, int]], **names: list[str]
+) -> Schema:
+    plural = f"{kind.lower()}s"
     return {
         "apiVersion": "apiextensions.k8s.io/v1",
         "kind": "CustomResourceDefinition",
-        "metadata": {"name": f"{PLURAL}.{GROUP}"},
+        "metadata": {"name": f"{plural}.{GROUP}"},
         "spec": {
             "group": GROUP,
             "scope": "Namespaced",
             "names": {
-                "kind": KIND,
-                "listKind": f"{KIND}List",
-                "plural": PLURAL,
-                "singular": KIND.lower(),
-                "shortNames": ["ts"],
+                "kind": kind,
+                "listKind": f"{kind}List",
+                "plural": plural,
+                "singular": kind.lower(),
+                **names,
             },
             "versions": [
                 {
@@ -69,7 +107,10 @@ def definition() -> Schema:
                     "served": True,
                     "storage": True,
                     "subresources": {"status": {}},
-                    "additionalPrinterColumns": columns,
+                    "additionalPrinterColumns": [
+                        {"name": name, "type": form, "jsonPath": path, "priority": priority}
+                        for name, form, path, priority in columns
+                    ],
                     "schema": {"openAPIV3Schema": schema},
                 }
             ],

@@ -69,6 +69,11 @@ class Store(Model):
     credentials: dict[str, str] = Field(default_factory=dict, exclude=True, repr=False)
     """Settings that replace those in `secret_directory`. They never become part of a job."""
 
+    @property
+    def location(self) -> tuple[str | None, str | None, str]:
+        """Two stores that differ only in other things have the same files."""
+        return self.endpoint, self.account, f"{self.url.rstrip('/')}/"
+
 
 class Webhook(Model):
     url: str | None = Field(None, repr=False)
@@ -88,6 +93,7 @@ class Timeouts(Model):
     host_renewal: scalars.Duration = "24h"
     upload: scalars.Duration = "24h"
     analysis: scalars.Duration = "5m"
+    answer: scalars.Duration = "30m"
     late_spans: scalars.Duration = "7s"
 
 
@@ -112,6 +118,18 @@ class Policy(Model):
     @property
     def bundled_store(self) -> Store | None:
         return next((it for it in self.stores.values() if it.bundled), None)
+
+    def is_in_inner_store(self, store: Store, url: str) -> bool:
+        """Whether the file is that of another store, whose path lies below this store's.
+
+        It can then look like a file of a namespace that is named like that path.
+        """
+        *service, own = store.location
+        others = (it.location for it in self.stores.values())
+        return any(
+            where == service and len(path) > len(own) and url.startswith(path)
+            for *where, path in others
+        )
 
 
 class Share(Model):

@@ -38,6 +38,7 @@ class Limits(Model):
     max_buffer_size: scalars.Size | None = None
     max_size: scalars.Size | None = None
     max_concurrent_sessions: int | None = None
+    max_concurrent_answers: int = 2
     max_hosts: int = 16
     max_followed_nodes: int = 20
 

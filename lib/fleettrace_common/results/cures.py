@@ -14,12 +14,17 @@ _RESOURCES = {
     "profiler": ("profiler.resources",),
     "store": ("bundledStore.resources",),
 }
-_HOST_RESOURCES = {
-    "cpu": "the chart's host.cpu.{kind}",
+_ANSWER_RESOURCES = {"cpu": "the chart's host.cpu.{kind}"}
+_HOST_RESOURCES = _ANSWER_RESOURCES | {
     "memory": "the session's bufferSize",
     "ephemeral-storage": "the session's maxSize",
 }
-_BLOCKS = {"agent": "agents", "gateway": "externalRelays", "store": "bundledStore"}
+_BLOCKS = {
+    "agent": "agents",
+    "answer": "host",
+    "gateway": "externalRelays",
+    "store": "bundledStore",
+}
 _IMAGES = {"profiler": "profiler.image", "store": "bundledStore.image"}
 _RESOURCE = re.compile(r"(?<![\w.])(?:(limits|requests)\.)?(cpu|memory|ephemeral-storage)\b")
 _BY_TEXT = {
@@ -66,8 +71,8 @@ def explained(component: str, message: str) -> str:
 def _values(component: str, text: str) -> str:
     """Name the settings that control the resources (cpu, memory, disk) mentioned in `text`."""
     named = [(kind or "requests", name) for kind, name in _RESOURCE.findall(text)]
-    if component == "host":
-        return _listed(_HOST_RESOURCES[name].format(kind=kind[:-1]) for kind, name in named)
+    if own := {"host": _HOST_RESOURCES, "answer": _ANSWER_RESOURCES}.get(component):
+        return _listed(own[name].format(kind=kind[:-1]) for kind, name in named if name in own)
     values = _listed(f"{it}.{kind}.{name}" for kind, name in named for it in _RESOURCES[component])
     return values and f"the chart's {values}"
 

@@ -48,6 +48,6 @@ def about_subject(summary: Summary) -> list[str]:
 def _without_findings(summary: Summary) -> str:
     if not summary.checked:
         return "nothing could be checked in this trace"
-    reasons = ", ".join(dict.fromkeys(it.reason for it in summary.limitations))
+    reasons = ", ".join(dict.fromkeys(it.reason for it in summary.caveats))
     limited = f"; limited by {reasons}" if reasons else ""
     return f"nothing found (checked {', '.join(summary.checked)}{limited})"

@@ -18,14 +18,17 @@ from fleettrace_common.stores import clients, s3_copy
 from fleettrace_common.stores.s3_copy import StoredPart
 
 if TYPE_CHECKING:
-    from obstore import GetOptions  # It exists only in the type stubs.
+    from obstore import GetOptions, ObjectMeta  # They exist only in the type stubs.
 
 log = logging.getLogger(__name__)
 
 TRACE = "trace.pftrace"
 REPORT = "report.json"
 SUMMARY = "summary.json"
+ANSWERS = "_answers"
+"""The subfolder, beside a trace, of what was made from it. No name or prefix can be this."""
 
+_PAGE = 1000
 _PARTS_AT_ONCE = 4
 _SMALLEST_PART = 8 << 20
 _MOST_PARTS = 10_000
@@ -166,10 +169,20 @@ class Folder:
             async for piece in found.stream(min_chunk_size=1 << 20):
                 yield bytes(piece)
 
-    async def clear(self, subfolder: str) -> None:
+    async def files(self, subfolder: str = "") -> AsyncGenerator[tuple[str, "ObjectMeta"], None]:
+        """Yield each file's name in this folder, and what the store knows of it."""
         with self._using() as client:
-            async for page in client.list_async(f"{self._path}/{subfolder}", chunk_size=1000):
-                await client.delete_async([it["path"] for it in page])
+            async for page in client.list_async(f"{self._path}/{subfolder}", chunk_size=_PAGE):
+                for it in page:
+                    yield it["path"].removeprefix(f"{self._path}/"), it
+
+    async def delete(self, names: Sequence[str]) -> None:
+        with self._using() as client:
+            for first in range(0, len(names), _PAGE):
+                await client.delete_async([f"{self._path}/{it}" for it in names[first:][:_PAGE]])
+
+    async def clear(self, subfolder: str) -> None:
+        await self.delete([name async for name, _ in self.files(subfolder)])
 
     async def retry(
         self,

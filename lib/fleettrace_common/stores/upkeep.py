@@ -15,7 +15,7 @@ from fleettrace.api import scalars
 from fleettrace_common.plan.job import Store
 from fleettrace_common.stores import clients
 from fleettrace_common.stores.bundled import Usage
-from fleettrace_common.stores.folders import Folder, StoreError
+from fleettrace_common.stores.folders import ANSWERS, Folder, StoreError
 
 log = logging.getLogger(__name__)
 
@@ -47,7 +47,8 @@ async def delete_older(store: Store, seconds: float) -> int:
     """Delete each folder whose newest file is older than this. Returns how many files that was.
 
     A trace therefore goes together with its report and its summary, and the parts of a trace stay
-    for as long as its host adds to them. Raises StoreError.
+    for as long as its host adds to them. Answers go with their trace, and never make it stay
+    longer. Raises StoreError.
     """
     now = datetime.now(UTC)
     files: dict[str, list[str]] = defaultdict(list)
@@ -56,8 +57,9 @@ async def delete_older(store: Store, seconds: float) -> int:
         client = clients.connect(store)
         async for page in client.list_async(chunk_size=_BATCH):
             for file in page:
-                files[folder := file["path"].rpartition("/")[0]].append(file["path"])
-                if (now - file["last_modified"]).total_seconds() <= seconds:
+                folder, is_answer, _ = file["path"].rpartition("/")[0].partition(f"/{ANSWERS}/")
+                files[folder].append(file["path"])
+                if not is_answer and (now - file["last_modified"]).total_seconds() <= seconds:
                     fresh.add(folder)
         expired = list(itertools.chain(*(files[it] for it in files.keys() - fresh)))
         for first in range(0, len(expired), _BATCH):

@@ -2,6 +2,7 @@
 
 from kubernetes.aio.dynamic import Resource
 
+from fleettrace.api import questions
 from fleettrace.api.base import GROUP, KIND, PLURAL, VERSION
 
 
@@ -18,6 +19,8 @@ def _resource(kind: str, plural: str, group: str = "", version: str = "v1") -> R
 
 
 SESSIONS = _resource(KIND, PLURAL, GROUP, VERSION)
+QUESTIONS = _resource(questions.QUESTION, questions.QUESTIONS, GROUP, VERSION)
+DELETIONS = _resource(questions.DELETION, questions.DELETIONS, GROUP, VERSION)
 CLAIMS = _resource("PersistentVolumeClaim", "persistentvolumeclaims")
 CONFIG_MAPS = _resource("ConfigMap", "configmaps")
 DAEMON_SETS = _resource("DaemonSet", "daemonsets", "apps")

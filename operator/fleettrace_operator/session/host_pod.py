@@ -10,6 +10,7 @@ from fleettrace_common.plan.config import LONGEST_STOP
 from fleettrace_common.plan.job import ANALYSIS_MEMORY, WAITING_SNAPSHOTS, Job
 from fleettrace_common.plan.limits import OVER_LIMIT
 from fleettrace_common.plan.shares import LARGEST_JOB
+from fleettrace_operator import pod_manifests
 from fleettrace_operator.settings import Settings
 from fleettrace_operator.state import pods
 
@@ -61,26 +62,14 @@ def manifest(job: Job, settings: Settings) -> dict[str, Any]:
     spec["terminationGracePeriodSeconds"] = math.ceil(LONGEST_STOP + upload)
     start = scalars.seconds(job.timeouts.host_start)
     spec["activeDeadlineSeconds"] = math.ceil(start + job.recording_time + job.storing_time)
-    container = spec["containers"][0]
-
-    def mount(name: str, path: str, secret: dict[str, Any]) -> None:
-        spec.setdefault("volumes", []).append({"name": name, "secret": secret})
-        where = {"name": name, "mountPath": path, "readOnly": True}
-        container.setdefault("volumeMounts", []).append(where)
-
     if settings.tls:
-        mount("tls", _TLS_DIRECTORY, {"secretName": metadata["name"]})
-    if name := job.store.secret_name:
-        # The host reads the Secret from the optional volume below. It is also named here, because
-        # only then does the pod's status say so if the Secret is missing.
-        container.setdefault("envFrom", []).append({"secretRef": {"name": name}})
-        if job.store.secret_directory:
-            mount("store", job.store.secret_directory, {"secretName": name, "optional": True})
-    _size(container.setdefault("resources", {}), job)
+        pod_manifests.mount_secret(spec, "tls", _TLS_DIRECTORY, {"secretName": metadata["name"]})
+    pod_manifests.add_store(spec, job.store)
+    _size(spec, job)
     return pod
 
 
-def _size(resources: dict[str, Any], job: Job) -> None:
+def _size(spec: dict[str, Any], job: Job) -> None:
     config, buffers = job.config, job.buffer_size
     memory = _PROGRAM + buffers + _PER_NODE * len(job.nodes)
     file = config.max_file_size_bytes
@@ -94,10 +83,4 @@ def _size(resources: dict[str, Any], job: Job) -> None:
         ("limits", most, file if job.keep else usual),
     ):
         disk = (trace * (1 + WAITING_SNAPSHOTS) if is_ring else file) + _DISK_SLACK
-        resources.setdefault(kind, {}).update(
-            {"memory": _mebibytes(amount), "ephemeral-storage": _mebibytes(disk)}
-        )
-
-
-def _mebibytes(size: int) -> str:
-    return f"{math.ceil(size / _MIB)}Mi"
+        pod_manifests.set_size(spec, kind, amount, disk)

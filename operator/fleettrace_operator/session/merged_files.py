@@ -223,12 +223,11 @@ async def _store_summary(
         async with contextlib.aclosing(folder.read(name)) as pieces:
             async for piece in pieces:
                 if (room := room - len(piece)) < 0:
-                    why = "the hosts' summaries are too large to merge here"
-                    return Analysis.unavailable(f"{why}; try `kubectl fleettrace analyze`")
+                    return Analysis.unavailable("the hosts' summaries are too large to merge here")
                 text += piece
         summaries[number] = await asyncio.to_thread(Summary.model_validate_json, text)
     if not summaries:
-        return Analysis.unavailable("no host stored one; try `kubectl fleettrace analyze`")
+        return Analysis.unavailable("no host stored one")
     without = sorted({*traces, *missing} - summaries.keys())
     causes = {number: missing.get(number, "it stored no summary") for number in without}
     summary = problems.stated_in(await asyncio.to_thread(merge.merge, summaries, causes), reported)

@@ -200,8 +200,7 @@ class Slot:
         # A host that was lost, or is of an older release, cannot say why there is no summary.
         is_missing = not analysis or analysis.state is AnalysisState.RUNNING
         if self.phase.finished and self.artifacts and is_missing:
-            why = "the host reported none; try `kubectl fleettrace analyze`"
-            analysis = Analysis.unavailable(why)
+            analysis = Analysis.unavailable("the host reported none")
         return replace(self, analysis=analysis)
 
     def with_problem(self, first: Problem) -> Self:
