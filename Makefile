@@ -90,7 +90,7 @@ build/debian/python: | $(UV)
 
 # It needs root, and PERFETTO_BIN for the stock daemons that it compares with.
 # The last three use the local cluster, and remove it.
-BENCHMARKS ?= startup sdk ftrace session throughput memory node large_node crowded presets links analysis calls history spans profiles latency fleet
+BENCHMARKS ?= startup sdk ftrace session throughput memory node large_node crowded presets links analysis tables calls history spans profiles latency fleet
 ON_A_CLUSTER := profiles latency fleet
 bench: .venv/.test .venv/.cluster
 	set -e; for it in $(filter-out $(ON_A_CLUSTER),$(BENCHMARKS)); do $(BIN)/python -m benchmarks.$$it; done

@@ -260,7 +260,7 @@ class _Walk:
             elif equals(field.body, b"k8s.calls"):
                 self._survey.machine(self.packet.machine).has_calls = True
                 return 0
-            elif equals(field.body, b"k8s.events"):
+            elif equals(field.body, b"k8s.events") or equals(field.body, b"excerpt"):
                 return self._hand_on(whole, True, False)
             elif equals(field.body, b"k8s.containers") or equals(field.body, b"linux.blocked"):
                 return self._hand_on(whole, False, True)

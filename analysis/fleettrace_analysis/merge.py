@@ -40,6 +40,7 @@ _SPLIT_PROFILES = (
 def merge(summaries: Mapping[int, Summary], missing: Mapping[int, str]) -> Summary:
     """`summaries` must not be empty. `missing` says why each of the other hosts has none."""
     each = list(summaries.values())
+    versions = {it.analyzed_by for it in each}
     timed = [it for it in each if it.nodes] or each
     start, end = min(it.start_ns for it in timed), max(it.end_ns for it in timed)
     step = max(*(it.step_seconds for it in timed), (end - start) / _SECOND / _MOST_STEPS)
@@ -73,6 +74,7 @@ def merge(summaries: Mapping[int, Summary], missing: Mapping[int, str]) -> Summa
     steps = int(max(end - start, 0) / _SECOND / step) + 1
     moved = functools.partial(_on_steps, start=start, step=step, steps=steps)
     return Summary(
+        analyzed_by=versions.pop() if len(versions) == 1 else None,
         session=each[0].session,
         start_ns=start,
         end_ns=end,

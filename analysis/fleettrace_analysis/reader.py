@@ -3,7 +3,8 @@
 import contextlib
 import gzip
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from pathlib import Path
 
 from isal import isal_zlib
@@ -17,6 +18,18 @@ _FREE_EXPANSION, _MOST_EXPANSION = 32 << 20, 200
 """A file may expand to so many bytes, and to so many times its size more."""
 _PLAIN, _DEFLATE = 0, 50
 _GZIP = b"\x1f\x8b"
+
+_watcher = ContextVar[Callable[[int, int], None]]("watcher", default=lambda done, size: None)
+
+
+@contextlib.contextmanager
+def watched(watcher: Callable[[int, int], None]) -> Iterator[None]:
+    """Within this, tell how many of a file's bytes are read. Each reading of it starts with 0."""
+    token = _watcher.set(watcher)
+    try:
+        yield
+    finally:
+        _watcher.reset(token)
 
 
 class TraceError(Exception):
@@ -60,8 +73,11 @@ class Reader:
                         f"{self.path} must be a regular file, since it is read more than once"
                     )
                 source = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(_GZIP) else file
-                self._room = _FREE_EXPANSION + _MOST_EXPANSION * self.path.stat().st_size
+                size, tell = self.path.stat().st_size, _watcher.get()
+                self._room = _FREE_EXPANSION + _MOST_EXPANSION * size
+                tell(0, size)
                 while piece := source.read1(_BLOCK):
+                    tell(file.tell(), size)
                     self._spend(len(piece))
                     yield piece
         except (EOFError, zlib.error, gzip.BadGzipFile):

@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import re
 from datetime import datetime
+from decimal import Decimal
 
 
 def duration(text: str) -> float:
@@ -24,6 +25,11 @@ def time(text: str) -> float | datetime:
     raise argparse.ArgumentTypeError(
         f"must be a time such as 1m30s or 2030-01-31T14:05:00Z, not {text!r}"
     )
+
+
+def show_time(value: float | datetime) -> str:
+    """Return the text that `time` turns into exactly this value."""
+    return value.isoformat() if isinstance(value, datetime) else f"{Decimal(repr(value)):f}s"
 
 
 def names(text: str) -> list[str]:

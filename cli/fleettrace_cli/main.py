@@ -11,6 +11,8 @@ _COMMANDS = {
     "analyze": (".analyze", "say what was slow in a trace, and what to change"),
     "query": (".query", "run SQL over a trace's tables"),
     "open": (".open", "show a trace in the Perfetto UI, at its first finding"),
+    "excerpt": (".excerpt", "save a trace, or a part of it, with its findings inside"),
+    "tables": (".tables", "save a trace's tables as Parquet files"),
     "validate": (".validate", "check a TraceSession and print its TraceConfig"),
     "traced": ("fleettrace_host.traced", "run a tracing service that replaces Perfetto's traced"),
     "relay": ("fleettrace_relay.main", "forward this machine's trace data to sessions' hosts"),
@@ -20,6 +22,7 @@ _COMMANDS = {
     "gateway": ("fleettrace_relay.gateway.main", "let relays outside the cluster join sessions"),
     "operator": ("fleettrace_operator.main", "run the Kubernetes operator"),
     "host": ("fleettrace_host.recorder.main", "record one planned session (what a host pod runs)"),
+    "answer": ("fleettrace_cli.stored.pod", "answer one question in a pod, for the operator"),
 }
 """Each command's module and summary. A module that starts with a dot is in commands/."""
 

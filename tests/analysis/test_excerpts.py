@@ -202,3 +202,12 @@ def test_the_excerpt_of_a_damaged_trace_says_so(cut, tmp_path):
 def test_a_mistake_is_named(cut, choice, error):
     with pytest.raises(writer.TraceError, match=error):
         cut(nodes(), **choice)
+
+
+def test_a_span_of_time_is_judged_by_its_own_length(cut):
+    """The excerpt also has the CPU limit, which was written once, at the trace's start."""
+    whole, part = cut(made_up.two_troubles(), times=(2.5, 4.5))
+    summary = analyze(part)
+    assert summary.seconds == pytest.approx(2, abs=0.05)
+    assert [it.kind for it in summary.findings] == [it.kind for it in analyze(whole).findings]
+    assert made_up.named(summary, "shop/checkout-1").cpu_limit == 0.1

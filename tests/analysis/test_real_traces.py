@@ -13,6 +13,7 @@ from fleettrace_common.plan import presets
 from tests.support import kernel, oracle, trace_processor
 from tests.support.clients import Consumer, config, until
 from tests.support.daemons import as_root
+from tests.support.tables import Made
 
 SPIN = ("taskset", "-c", str(min(os.sched_getaffinity(0))), "sh", "-c", "while :; do :; done")
 
@@ -47,7 +48,9 @@ async def test_a_process_that_another_crowds_out(daemons, tmp_path, kind):
     (pod,) = (it for it in summary.pods if it.pod == names[0])
     shares = {it.name: it.seconds for it in pod.waited_for}
     assert shares[names[1]] == pytest.approx(3 * pod.running_seconds, rel=0.3), "their weights"
-    oracle.assert_agrees(path, summary, [it for it in summary.pods if it.pod in names])
+    tables = Made(tmp_path, path)
+    tables.assert_agrees()
+    oracle.assert_agrees(path, summary, [it for it in summary.pods if it.pod in names], tables=tables)
 
 
 # The parent is in uninterruptible sleep until its child, which waits for the pipe, runs a program.

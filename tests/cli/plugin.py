@@ -55,4 +55,7 @@ async def plugin(cluster, tmp_path):
         app = cluster.api.application()
         app.add_subapp(_PROXY, downloads.Downloads(kube, control, cluster.settings).application())
         async with TestServer(app) as server:
+            config = (tmp_path / "kubeconfig").read_text()
+            config = config.replace(f":{cluster.api_port}", f":{server.port}")
+            (tmp_path / "through-the-proxy").write_text(config)
             yield run

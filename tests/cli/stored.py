@@ -24,7 +24,7 @@ class Session:
         self.start = run_plugin.start
         self._api = cluster.api
         self._body = cluster.apply()
-        session = SessionId.model_validate(self._body["metadata"])
+        self.id = session = SessionId.model_validate(self._body["metadata"])
         self._folder = directory / "store/shop/slow" / session.uid
         self._status = Status(download=downloads.grant(session, cluster.settings))
 
@@ -36,7 +36,7 @@ class Session:
             self._status.hosts = [*(self._status.hosts or ()), added]
         folder.mkdir(parents=True, exist_ok=True)
         report = busy_node.report(content, f"file://{folder}/trace.pftrace")
-        report = report.model_copy(update=reported)
+        report = report.model_copy(update={"session": self.id} | reported)
         report.artifacts[0].trigger, report.artifacts[0].host = snapshot, host
         (folder / "trace.pftrace").write_bytes(content)
         (folder / "report.json").write_bytes(report.text())
@@ -45,6 +45,9 @@ class Session:
         if not snapshot:
             self._status.report_url = f"file://{folder}/report.json"
         self._status.artifacts = [*self._status.artifacts, *report.artifacts]
+
+    def delete(self):
+        self._api.delete(PLURAL, self._body)
 
     def unlist(self, count):
         """Say that so many snapshots came before those that are stored."""

@@ -9,9 +9,9 @@ import pytest
 from fleettrace.summary import PathStep, Period, Replica
 from fleettrace_analysis.analyze import analyze
 from fleettrace_analysis.excerpt import label
-from fleettrace_cli import compiled
+from fleettrace_cli import compiled, excerpts
 from fleettrace_cli.errors import CommandError
-from fleettrace_cli.viewer import excerpts, flags, server, start
+from fleettrace_cli.viewer import flags, server, start
 from tests.analysis import made_up
 from tests.analysis.made_up import MS
 from tests.cli import summaries

@@ -11,10 +11,11 @@ import pytest
 
 from fleettrace.summary import PathStep
 from fleettrace_analysis.analyze import analyze
+from fleettrace_cli import excerpts
 from fleettrace_cli.commands import open as open_command
 from fleettrace_cli.errors import CommandError
 from fleettrace_cli.page import render
-from fleettrace_cli.viewer import deep_link, excerpts, ui_files
+from fleettrace_cli.viewer import deep_link, ui_files
 from tests.analysis import made_up
 from tests.cli import crowded, summaries
 from tests.support import browser, busy_node, perfetto_ui, trace_processor, traces
@@ -23,7 +24,8 @@ from tests.support.daemons import FLEETTRACE
 SHOW = """
 import argparse, pathlib, sys
 from fleettrace.summary import Summary
-from fleettrace_cli.viewer import excerpts, flags, loopback, server
+from fleettrace_cli import excerpts
+from fleettrace_cli.viewer import flags, loopback, server
 loopback.PUBLIC_UI = sys.argv.pop(1) or loopback.PUBLIC_UI
 flags.add_open(parser := argparse.ArgumentParser())
 summary = Summary.model_validate_json(sys.stdin.read())

@@ -5,8 +5,9 @@ import json
 import pytest
 
 from fleettrace_analysis.analyze import analyze
+from fleettrace_cli import excerpts
 from fleettrace_cli.errors import CommandError
-from fleettrace_cli.viewer import excerpts, server, start
+from fleettrace_cli.viewer import server, start
 from fleettrace_common.traces.messages import TracePacket
 from tests.analysis import made_up
 from tests.analysis.made_up import MS, START

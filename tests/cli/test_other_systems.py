@@ -5,6 +5,7 @@
 import asyncio
 import json
 import sys
+import urllib.parse
 from pathlib import Path
 
 import aiohttp
@@ -88,7 +89,7 @@ async def test_on_windows_the_proxy_serves_only_below_its_secret_path(
 
 
 @pytest.mark.slow
-async def test_what_needs_the_analysis_says_so_and_downloads_nothing(session, two_hosts, tmp_path):
+async def test_what_an_older_cluster_cannot_do_is_refused_at_once(session, two_hosts, tmp_path):
     before = set(tmp_path.iterdir())
     for line in (
         "get slow --node=a",
@@ -112,7 +113,7 @@ async def test_several_hosts_summaries_are_merged_and_their_traces_saved(
 
 @pytest.mark.slow
 @pytest.mark.parametrize("flag", ["--node=b", "--finding=1", "--finding=2"])
-async def test_open_serves_the_whole_trace_of_one_host(session, two_hosts, flag):
+async def test_with_an_older_cluster_open_serves_the_trace_of_one_host(session, two_hosts, flag):
     merged = json.loads((await session.plugin("analyze", "slow", "-o", "json")).stdout)
     node = "b" if flag == "--node=b" else merged["findings"][int(flag[-1]) - 1]["node"]
     async with (
@@ -120,7 +121,6 @@ async def test_open_serves_the_whole_trace_of_one_host(session, two_hosts, flag)
         aiohttp.ClientSession() as client,
     ):
         link = (await process.stdout.readline()).decode().strip()
-        page = (await client.get(link, allow_redirects=False)).headers["Location"]
-        trace = await client.get(page.partition("?url=")[2].partition("&")[0])
-        assert await trace.read() == two_hosts["ab".index(node)]
-        assert "visStart" in page
+        trace, start = [await client.get(link + it) for it in ("trace", "start.json")]
+        assert (await trace.read()).endswith(two_hosts["ab".index(node)])
+        assert f", on {node}" in urllib.parse.unquote(await start.text())

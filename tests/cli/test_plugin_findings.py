@@ -38,7 +38,7 @@ async def test_a_trace_without_a_summary_is_analysed_here_if_that_is_possible(se
     assert shown.stdout.startswith("shop/slow: 5 s on 1 node\n\n1 finding:\n")
     assert list(tmp_path.glob("*.pftrace")) == []
     refused = await session.plugin("analyze", "slow", code=1)
-    assert "has no summary of this trace, and this installation cannot analyse" in refused.stderr
+    assert "the cluster has no CRD for a TraceQuestion; install or upgrade" in refused.stderr
 
 
 @pytest.mark.slow
@@ -76,7 +76,7 @@ async def test_the_trace_is_saved_while_its_analysis_runs_and_the_findings_follo
     assert done.stderr.endswith("To see it: kubectl fleettrace open slow -n shop\n")
     status = (await session.plugin("status", "slow")).stdout
     assert f"\nFindings:\n  1. {SUMMARY.findings[0].message}\n" in status
-    assert status.endswith("... and 1 more; see `kubectl fleettrace analyze slow`\n")
+    assert status.endswith("... and 1 more; see `kubectl fleettrace analyze slow -n shop`\n")
 
 
 async def test_the_page_of_a_snapshot_names_it_and_open_reads_the_same_summary(session):

@@ -266,7 +266,7 @@ def test_the_plugin_uses_nothing_that_another_system_lacks(dist, tmp_path, platf
     with zipfile.ZipFile(wheel(dist, "kubectl-fleettrace")) as archive:
         names = [it.partition("/lib/")[2] for it in archive.namelist() if it.endswith(".py")]
     sources = [source for it in filter(None, names) for source in ROOT.glob(f"[acl]*/{it}")]
-    assert names.count("") == 3  # These start the plugin, and choose its modules.
+    assert names.count("") == 4  # These start the plugin or its API, and choose its modules.
     flags = f"--platform={platform}", "--follow-imports=silent", f"--cache-dir={tmp_path}"
     assert f"no issues found in {len(names) - names.count('')} source" in run(
         ROOT, MYPY, *flags, *sources

@@ -46,8 +46,11 @@ _FIRST_RUNS = """
 """
 
 
-def assert_agrees(path, summary, pods, tolerance=0.01, slack=0.002):
-    """Assert that these pods, or processes, have Trace Processor's times and latencies."""
+def assert_agrees(path, summary, pods, tolerance=0.01, slack=0.002, tables=None):
+    """Assert that these pods, or processes, have Trace Processor's times and latencies.
+
+    With `tables`, so must the sums of their intervals.
+    """
     assert pods
     machines = {it.name: it.machine_id for it in summary.nodes}
     with trace_processor.opened(path) as trace:
@@ -72,6 +75,8 @@ def assert_agrees(path, summary, pods, tolerance=0.01, slack=0.002):
         dropped = min(max(pod.running_seconds - sum(running), 0), sum(first))
         theirs = (sum(running) + dropped, sum(waits), sum(disk))
         assert ours == pytest.approx(theirs, rel=tolerance, abs=slack), pod.name
+        if tables:
+            assert tables.times_of(pod) == pytest.approx(theirs, rel=tolerance, abs=slack), pod.name
         assert pod.latency.worst_seconds == pytest.approx(waits[-1], rel=tolerance), pod.name
         for found, rank in ((pod.latency.p50_seconds, 0.5), (pod.latency.p99_seconds, 0.99)):
             near = waits[max(int(rank * len(waits)) - 2, 0) : int(rank * len(waits)) + 2]

@@ -25,7 +25,7 @@ from fleettrace_analysis.survey.processes import text
 from fleettrace_analysis.survey.stats import MOST_CPUS
 from fleettrace_common.timing import clocks
 from fleettrace_common.traces import ids
-from fleettrace_common.traces.messages import ClockSnapshot, TraceConfig, TracePacket
+from fleettrace_common.traces.messages import ClockSnapshot, TraceConfig, TracePacket, TrackEvent
 
 EXCERPT_TRACK = ids.stable("fleettrace excerpt")
 
@@ -56,6 +56,7 @@ class Survey:
         """What to add to the host's boot clock to get its Unix time."""
         self.excerpt = ""
         """If the trace is an excerpt of another, the sentences that say what it has."""
+        self._excerpt_start = 0
         self.started: int | None = None
         self.ended: int | None = None
         """The times of the service's marks of its start and of its end, if the trace has them."""
@@ -75,6 +76,10 @@ class Survey:
         self._has_all_details = self._read_outline()
         self._first_counters.clear()
         self.kubernetes.finish()
+        # An excerpt has each counter's last value before its start, however old that value is.
+        for it in self.machines.values() if self._excerpt_start else ():
+            if it.end:
+                it.start = min(max(it.start, it.from_host_time(self._excerpt_start)), it.end)
         if not self.machines:
             cause = "its packets are compressed with zstd" if reader.unreadable else ""
             cause = cause or "it has no packet that a system trace has"
@@ -131,6 +136,9 @@ class Survey:
             return
         machine, time = self.machine(packet.machine_id), packet.timestamp % NEVER
         match packet.WhichOneof("data"):
+            case "track_event" if packet.track_event.track_uuid == EXCERPT_TRACK:
+                if packet.track_event.type == TrackEvent.TYPE_SLICE_BEGIN:
+                    self._excerpt_start = time
             case "track_event":
                 self.kubernetes.add(time, packet.track_event)
             case "track_descriptor":

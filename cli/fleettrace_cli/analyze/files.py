@@ -1,9 +1,12 @@
 """Gets the Summary of a local file, which is a trace or a summary.json."""
 
+import argparse
 import codecs
 import contextlib
 import json
+import os
 import stat
+import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
@@ -12,7 +15,7 @@ from pydantic import ValidationError
 
 from fleettrace.report import Report
 from fleettrace.summary import FORMAT_VERSION, Request, Summary
-from fleettrace_cli import compiled
+from fleettrace_cli import compiled, excerpts
 from fleettrace_cli.errors import CommandError
 from fleettrace_common import checksums
 
@@ -22,19 +25,52 @@ _JSON_STARTS = (b"{", codecs.BOM_UTF8 + b"{", codecs.BOM_UTF16_LE + b"{")
 """Windows PowerShell redirects output to a file in UTF-16."""
 
 
-def summary_of(path: Path, request: str | None = None) -> Summary:
-    """With `request`, a trace id, the analysis explains that request and not the slowest ones."""
+def summary_of(
+    path: Path, request: str | None = None, part: argparse.Namespace | None = None
+) -> Summary:
+    """With `request`, a trace id, the analysis explains that request and not the slowest ones.
+
+    `part` has --node, --pod, --start and --end.
+    """
+    part = part if part and excerpts.is_wanted(part) else None
+    try:
+        if not is_summary(path):
+            if part:
+                return summary_of_part(excerpts.Source([path]), part, report_beside(path), request)
+            return analyzer()(path, report_beside(path), request)
+        if part:
+            raise CommandError(f"{path}: a summary cannot be cut; give the trace itself")
+        with path.open("rb") as file:
+            return parsed(file.read(LARGEST_JSON + 1), str(path))
+    except OSError as error:
+        raise CommandError(f"{path}: {error.strerror or error}") from None
+
+
+def is_summary(path: Path) -> bool:
+    """Whether the file is JSON, and so no trace. Raises CommandError if it cannot be read."""
     try:
         if not stat.S_ISREG(path.stat().st_mode):
             raise CommandError(f"{path}: it must be a regular file, and not a directory or a pipe")
         with path.open("rb") as file:
             # A trace begins with a newline, so white space must not be skipped here.
-            if file.read(4).startswith(_JSON_STARTS):
-                file.seek(0)
-                return parsed(file.read(LARGEST_JSON + 1), str(path))
-        return analyzer()(path, _report_beside(path), request)
+            return file.read(4).startswith(_JSON_STARTS)
     except OSError as error:
         raise CommandError(f"{path}: {error.strerror or error}") from None
+
+
+def summary_of_part(
+    source: excerpts.Source, part: argparse.Namespace, report: Report | None, request: str | None
+) -> Summary:
+    """Analyse an excerpt as if nothing else had been recorded."""
+    analyze = analyzer()
+    beside = source.files[0].parent if os.access(source.files[0].parent, os.W_OK) else None
+    with tempfile.TemporaryDirectory(prefix=".fleettrace-", dir=beside) as directory:
+        excerpt = excerpts.write(source, path := Path(directory, "excerpt.pftrace"), part)
+        if report and excerpt.nodes is not None:
+            nodes = [it for it in report.nodes if it.name in excerpt.nodes]
+            problems = [it for it in report.problems if not it.node or it.node in excerpt.nodes]
+            report = report.model_copy(update={"nodes": nodes, "problems": problems})
+        return analyze(path, report, request)
 
 
 def open_command(path: Path) -> list[str]:
@@ -110,7 +146,7 @@ def _analysis() -> ModuleType:
     return analyze
 
 
-def _report_beside(trace: Path) -> Report | None:
+def report_beside(trace: Path) -> Report | None:
     """Return the report.json in the trace's directory, unless it describes another trace."""
     with contextlib.suppress(OSError, ValueError):
         path = trace.with_name("report.json")

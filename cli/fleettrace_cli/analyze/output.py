@@ -11,6 +11,7 @@ from typing import TextIO
 
 from fleettrace.report import Progress
 from fleettrace.summary import Summary
+from fleettrace_cli import excerpts
 from fleettrace_cli.analyze import comparison, comparison_text, files, layout, requests_text, text
 from fleettrace_cli.errors import CommandError
 from fleettrace_cli.output import emit
@@ -25,12 +26,27 @@ def check_flags(args: argparse.Namespace) -> None:
         raise CommandError(
             "--compare: a comparison has no page, profile or request; use text, -o json or -o yaml"
         )
-    if form == "pprof" and args.request:
+    if form == "pprof" and (args.request or args.fail_on or excerpts.is_wanted(args)):
         raise CommandError(
-            "-o pprof: it has the samples of the whole trace, and not of a --request"
+            "-o pprof: it has the samples of the whole trace, and takes no --request, --fail-on, "
+            "--node, --pod, --start or --end"
         )
     if file and sys.stdout.isatty():
         raise CommandError(f"-o {form}: send the {file[0]} to a file, by adding `> {file[1]}`")
+
+
+def print_result(
+    args: argparse.Namespace,
+    summary: Summary,
+    open_command: list[str],
+    earlier: Summary | None,
+    names: tuple[object, object],
+) -> None:
+    """Print what the flags of `analyze` ask for. `earlier` is the summary of --compare."""
+    if earlier:
+        print_comparison(earlier, summary, names, args.output)
+    else:
+        print_summary(summary, args.output, [*open_command, *excerpts.as_flags(args)], args.request)
 
 
 def print_summary(
@@ -57,13 +73,17 @@ def print_summary(
 
 
 def print_comparison(
-    before: Summary, after: Summary, names: tuple[object, object], form: str | None
+    before: Summary,
+    after: Summary,
+    names: tuple[object, object],
+    form: str | None,
+    stream: TextIO | None = None,
 ) -> None:
     compared = comparison.compare(before, after)
     if form:
         emit(compared.to_json(), form)
     else:
-        print_lines(comparison_text.lines(compared, *map(str, names)), sys.stdout)
+        print_lines(comparison_text.lines(compared, *map(str, names)), stream or sys.stdout)
 
 
 def print_after_run(result: Progress) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from fleettrace.api.status import Analysis
+from fleettrace.api.status import Analysis, AnalysisState
 from fleettrace.summary import Calls, Finding, Kind, Limitation, PathStep, Pod, Summary
 from fleettrace_cli.analyze import requests_text
 from fleettrace_cli.analyze.layout import INDENT, listed, table
@@ -54,6 +54,8 @@ def of_status(analysis: Analysis, command: str) -> Iterator[str]:
     of = f" of snapshot {analysis.snapshot}" if analysis.snapshot else ""
     if not analysis.findings:
         yield f"Findings{of}: {analysis.message}"
+        if analysis.state is AnalysisState.UNAVAILABLE:
+            yield f"To analyse the trace: {command}"
         return
     is_the_first = analysis.message == analysis.findings[0].message
     yield f"Findings{of}:" if is_the_first else f"Findings{of}: {analysis.message}"

@@ -4,14 +4,14 @@ TRACE is a trace of fleettrace or of Perfetto, or a summary.json. If the trace's
 the same directory, the findings about the session's own pods come first, and lost data is named.
 """
 
-import os
-import signal
+import argparse
 import sys
 from pathlib import Path
 
 from fleettrace_cli.analyze import files, output
+from fleettrace_cli.analyze.fail_on import FailOn
 from fleettrace_cli.analyze.flags import add_output
-from fleettrace_cli.errors import CommandError
+from fleettrace_cli.running import exit_code_of
 from fleettrace_common.runtime import daemon
 
 
@@ -26,23 +26,17 @@ def main(argv: list[str]) -> int:
     )
     add_output(flags)
     args = flags.parse_args(argv)
-    try:
-        output.check_flags(args)
-        if args.output == "pprof":
-            sys.stdout.buffer.write(files.pprof_of(args.trace))
-        elif args.compare:
-            earlier, summary = map(files.summary_of, (args.compare, args.trace))
-            output.print_comparison(earlier, summary, (args.compare, args.trace), args.output)
-        else:
-            summary = files.summary_of(args.trace, args.request)
-            output.print_summary(summary, args.output, files.open_command(args.trace), args.request)
-        sys.stdout.flush()
-    except CommandError as error:
-        output.say(f"error: {error}")
-        return 1
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 1
-    except KeyboardInterrupt:
-        return 128 + signal.SIGINT
-    return 0
+    return exit_code_of(lambda: _analyze(args))
+
+
+def _analyze(args: argparse.Namespace) -> int:
+    output.check_flags(args)
+    fail_on = FailOn(args.fail_on, compares=args.compare is not None)
+    if args.output == "pprof":
+        sys.stdout.buffer.write(files.pprof_of(args.trace))
+        return 0
+    earlier = args.compare and files.summary_of(args.compare)
+    summary = files.summary_of(args.trace, args.request, args)
+    command = files.open_command(args.trace)
+    output.print_result(args, summary, command, earlier, (args.compare, args.trace))
+    return fail_on.exit_code(summary, earlier)

@@ -8,10 +8,10 @@ check that the store exists, since only the operator knows the stores.
 
 import sys
 
-from google.protobuf import text_format
+from google.protobuf import json_format, text_format
 
 from fleettrace.api.base import SpecError
-from fleettrace_cli import inputs
+from fleettrace_cli import inputs, output
 from fleettrace_common.plan import triggers
 from fleettrace_common.plan.config import trace_config
 from fleettrace_common.plan.nodes import SelectedNodes, Selection, UnknownNodes
@@ -23,6 +23,9 @@ def main(argv: list[str]) -> int:
     flags = daemon.parser("validate", __doc__)
     inputs.add_flags(
         flags, "assume that this node exists and runs the selected pods; repeat for more"
+    )
+    flags.add_argument(
+        "-o", "--output", choices=("json", "yaml"), help="print the TraceConfig in this format"
     )
     args = flags.parse_args(argv)
     try:
@@ -38,5 +41,8 @@ def main(argv: list[str]) -> int:
         return inputs.print_error(args.file, error)
     for warning in probe_options.warnings(config):
         print(f"warning: {warning}", file=sys.stderr)
-    print(text_format.MessageToString(config), end="")
+    if args.output:
+        output.emit(json_format.MessageToDict(config), args.output)
+    else:
+        print(text_format.MessageToString(config), end="")
     return 0

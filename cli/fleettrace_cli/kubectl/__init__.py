@@ -10,11 +10,17 @@ install/            The steps of `install`.
 doctor/             The checks of `doctor`.
 session_builder.py  Turns the flags of `record` into a TraceSession.
 listing.py          Fetches the sessions for `list`.
-saving.py           Saves a session's traces where --to says, and prints their paths.
-findings.py         Gets and prints a session's findings.
-download.py         Chooses one of a session's traces, and downloads it.
+finder.py           Finds the trace that a command names.
+traces.py           A stored trace, whose questions are answered here or in the cluster.
+local_files.py      Gets a file analysed where the compiled analysis is not installed.
+contents.py         Gets the summary, the profile or the tables of a stored trace or a file.
+questions.py        Asks the cluster about stored traces.
+saving.py           Saves traces where --to says, and prints their paths.
+findings.py         Prints a session's findings.
+download.py         Downloads one file, and names it.
 progress.py         Shows a session's progress.
-sessions.py         Reads and changes one TraceSession, and fetches its files.
+sessions.py         Reads and changes one TraceSession.
+files.py            Fetches the files of a session or an answer, through the operator.
 cluster.py          Sends requests to the API server.
 proxy.py            Runs `kubectl proxy`.
 """

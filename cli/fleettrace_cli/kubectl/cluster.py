@@ -7,11 +7,14 @@ import json
 import os
 import shutil
 import subprocess
-from collections.abc import Iterator, Mapping
+import time
+from collections.abc import Callable, Iterator, Mapping
 from http import HTTPStatus
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
+from urllib.parse import quote
 
+from fleettrace.api.base import API_VERSION
 from fleettrace_cli.errors import CommandError
 from fleettrace_cli.kubectl import cluster_flags, proxy
 
@@ -21,6 +24,10 @@ _TIMEOUT = 90
 _LOGIN_TIMEOUT = 600
 """The timeout of the first request, which may have to wait for the user to log in."""
 _POD_NAMESPACE = Path("/var/run/secrets/kubernetes.io/serviceaccount/namespace")
+_RETRY_TIMEOUT = 30.0
+"""For how many seconds a temporary failure, such as a restart of the operator, is retried."""
+
+_Result = TypeVar("_Result")
 
 
 class PluginError(CommandError):
@@ -47,10 +54,19 @@ class _Connection(http.client.HTTPConnection):
 class Cluster:
     """A client for the API server. Its methods raise PluginError."""
 
-    def __init__(self, namespace: str, through: proxy.Proxy) -> None:
+    def __init__(self, namespace: str, through: proxy.Proxy, flags: list[str]) -> None:
         self.namespace = namespace
+        self._flags = cluster_flags.to_repeat(flags)
         self._proxy = through
         self._timeout = _LOGIN_TIMEOUT
+
+    def command(self, name: str, *arguments: str) -> list[str]:
+        """Return the words of one of the plugin's commands, for this cluster and namespace."""
+        return ["kubectl", "fleettrace", name, *arguments, "-n", self.namespace, *self._flags]
+
+    def collection(self, plural: str) -> str:
+        """Return the path of one of fleettrace's resources in this namespace."""
+        return f"/apis/{API_VERSION}/namespaces/{quote(self.namespace, safe='')}/{plural}"
 
     def request(self, method: str, path: str, body: Json | None = None) -> Json:
         kind = "application/merge-patch+json" if method == "PATCH" else "application/json"
@@ -102,6 +118,20 @@ class Cluster:
         return PluginError(f"cannot reach the API server: {cause}", answer.status)
 
 
+def retried(action: Callable[[], _Result], progress: Callable[[], int] = lambda: 0) -> _Result:
+    """Retry temporary failures until `progress` has not grown for `_RETRY_TIMEOUT` seconds."""
+    furthest, deadline = -1, 0.0
+    while True:
+        try:
+            return action()
+        except PluginError as error:
+            if progress() > furthest:
+                furthest, deadline = progress(), time.monotonic() + _RETRY_TIMEOUT
+            if not error.is_temporary or time.monotonic() > deadline:
+                raise
+        time.sleep(1)
+
+
 def chosen_by(args: argparse.Namespace) -> contextlib.AbstractContextManager[Cluster]:
     """Connect to the cluster that a command's flags choose."""
     if not shutil.which("kubectl"):
@@ -116,7 +146,7 @@ def connected(flags: list[str], namespace: str | None) -> Iterator[Cluster]:
     with proxy.running(flags) as started:
         if not started.wait_until_serving():
             raise PluginError(started.last_error() or "`kubectl proxy` did not start")
-        yield Cluster(namespace, started)
+        yield Cluster(namespace, started, flags)
 
 
 def default_namespace(flags: list[str]) -> str:

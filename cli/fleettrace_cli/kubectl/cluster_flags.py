@@ -18,6 +18,7 @@ _FLAGS = {
     "--tls-server-name": "the name that the API server's certificate must have",
     "--insecure-skip-tls-verify": "do not verify the API server's certificate",
 }
+_REPEATED = ("--context", "--kubeconfig", "--cluster", "--user", "--as", "--as-group", "--as-uid")
 NAMESPACE_HELP = "the session's namespace"
 
 
@@ -40,6 +41,11 @@ def add(
 def given(args: argparse.Namespace) -> list[str]:
     values_of = {flag: getattr(args, destination(flag)) for flag in _FLAGS}
     return [f"{flag}={value}" for flag, values in values_of.items() for value in values or ()]
+
+
+def to_repeat(flags: list[str]) -> list[str]:
+    """Return the given flags that a suggested command repeats. It never shows a credential."""
+    return [it for it in flags if it.partition("=")[0] in _REPEATED]
 
 
 def destination(flag: str) -> str:

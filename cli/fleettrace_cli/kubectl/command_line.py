@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import re
 import sys
 from collections.abc import Container
 from typing import NoReturn
@@ -16,12 +17,23 @@ _EXAMPLES = """examples:
   kubectl fleettrace record -l app=db --trigger oom --detach --name db
   kubectl fleettrace analyze db
   kubectl fleettrace open db
+  kubectl fleettrace query db "SELECT pod, state, sum(seconds) FROM intervals GROUP BY ALL"
 """
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         sys.exit(f"error: {message}\nSee '{self.prog} --help' for usage.")
+
+
+def parse(words: list[str]) -> argparse.Namespace:
+    args, rest = (whole := parser(words)).parse_known_args(words)
+    # Before Python 3.12, argparse takes no optional argument that follows a flag.
+    if rest and getattr(args, "sql", "") is None and not re.fullmatch(r"-\S+", rest[0]):
+        args.sql = rest.pop(0)
+    if rest:
+        whole.error(f"unrecognized arguments: {' '.join(rest)}")
+    return args
 
 
 def parser(words: Container[str] = commands.COMMANDS) -> argparse.ArgumentParser:

@@ -16,7 +16,7 @@ _UNITS = (("d", 86400), ("h", 3600), ("m", 60))
 
 def entries(cluster: Cluster, all_namespaces: bool, selector: str) -> list[Json]:
     """Return the sessions, the oldest first."""
-    path = f"/apis/{API_VERSION}/{PLURAL}" if all_namespaces else sessions.collection(cluster)
+    path = f"/apis/{API_VERSION}/{PLURAL}" if all_namespaces else cluster.collection(PLURAL)
     found = [_entry(it) for it in _items(cluster, path, selector)]
     return sorted(found, key=lambda it: (it["created"], it["namespace"], it["name"]))
 
@@ -57,7 +57,7 @@ def _entry(body: Json) -> Json:
 
 def _row(entry: Json) -> tuple[str, ...]:
     phase = entry["phase"] + ",Degraded" * entry["degraded"]
-    age = _age(datetime.fromisoformat(entry["created"]))
+    age = age_of(datetime.fromisoformat(entry["created"]))
     return entry["namespace"], entry["name"], phase, entry["nodes"] or "-", age, _finding(entry)
 
 
@@ -74,7 +74,7 @@ def _finding(entry: Json) -> str:
     return " ".join(text.split())
 
 
-def _age(created: datetime) -> str:
+def age_of(created: datetime) -> str:
     seconds = max(int((datetime.now(UTC) - created).total_seconds()), 0)
     ages = (f"{seconds // size}{unit}" for unit, size in _UNITS if seconds >= 2 * size)
     return next(ages, f"{seconds}s")

@@ -1,42 +1,23 @@
-"""The plugin's entry point. As in kubectl, every error exits with code 1."""
+"""The plugin's entry point."""
 
-import argparse
 import io
-import os
 import signal
 import sys
 
-from fleettrace_cli.errors import CommandError
 from fleettrace_cli.kubectl import command_line
-
-_INTERRUPTED = 128 + signal.SIGINT
 
 
 def main() -> int:
     _set_up_output()
-    words = sys.argv[1:] or ["--help"]
-    args = command_line.parser(words).parse_args(words)
+    args = command_line.parse(sys.argv[1:] or ["--help"])
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)
     try:
-        return _run(args)
-    except KeyboardInterrupt:
-        return _INTERRUPTED
+        from fleettrace_cli.running import exit_code_of  # It would slow --help.
 
-
-def _run(args: argparse.Namespace) -> int:
-    from fleettrace.api.base import SpecError  # These would slow --help.
-    from fleettrace_cli import output
-
-    try:
-        exit_code: int = args.run(args)
-    except (CommandError, SpecError) as error:
-        output.say(f"error: {error}")
-        return 1
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 1
-    return exit_code
+        return exit_code_of(lambda: args.run(args))
+    except KeyboardInterrupt:  # It came while the libraries loaded.
+        return 128 + signal.SIGINT
 
 
 def _set_up_output() -> None:

@@ -5,7 +5,9 @@ from pathlib import Path
 
 
 def add_session(flags: argparse.ArgumentParser, *, or_file: bool = False) -> None:
-    what = "the TraceSession's name" + (", or a trace file" if or_file else "")
+    what = "the TraceSession's name, or an id that `traces` lists" + (
+        ", or a trace file" if or_file else ""
+    )
     flags.add_argument("session", metavar="NAME", help=what)
     flags.set_defaults(takes_files=or_file)  # Shell completion reads this.
 

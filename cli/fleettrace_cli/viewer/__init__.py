@@ -2,7 +2,6 @@
 
 flags.py        The flags of `open`.
 server.py       Gets a trace ready, opens the browser, and serves until Ctrl-C.
-excerpts.py     Cuts out the part of a trace that the flags ask for, and reads what a part carries.
 start.py        Chooses the finding or the request at which the UI starts.
 deep_link.py    Makes the URL parameters that zoom there, and pin the evidence.
 added_tracks.py Makes the tracks that are served in front of the trace's own.

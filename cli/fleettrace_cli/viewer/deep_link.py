@@ -10,9 +10,9 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from fleettrace.summary import Cause, Finding, Hop, Kind, Moment, Node, PathStep, Request, Summary
+from fleettrace_cli.excerpts import Excerpt
 from fleettrace_cli.output import printable
 from fleettrace_cli.viewer import added_tracks
-from fleettrace_cli.viewer.excerpts import Excerpt
 
 _SHORTEST_VIEW_NS = 1000
 _SHORTEST_MARGIN_NS = 5_000_000

@@ -1,9 +1,10 @@
-"""The flags that `open` has in both programs. The plugin's `get` has those of an excerpt too."""
+"""The flags that `open` has in both programs."""
 
 import argparse
 from pathlib import Path
 
 from fleettrace_cli import flag_values
+from fleettrace_cli.analyze.flags import add_excerpt
 
 
 def add_open(flags: argparse.ArgumentParser) -> None:
@@ -25,27 +26,3 @@ def add_open(flags: argparse.ArgumentParser) -> None:
     shown = "print the URL, the file and what is shown in this format, before serving"
     add("-o", "--output", choices=("json", "yaml"), help=shown)
     add_excerpt(flags)
-
-
-def add_excerpt(flags: argparse.ArgumentParser) -> None:
-    add = flags.add_argument_group("options that keep only a part of the trace").add_argument
-    for flag, summary in (
-        ("--node", "keep these nodes"),
-        ("--pod", "keep the nodes of these pods; a name may be NAMESPACE/NAME"),
-    ):
-        add(
-            flag,
-            metavar="NAME,...",
-            type=flag_values.names,
-            action="extend",
-            default=[],
-            help=summary,
-        )
-    times = "a time into the trace, such as 1m30s, or a date and time, such as 2030-01-31T14:05:00Z"
-    add(
-        "--start",
-        metavar="TIME",
-        type=flag_values.time,
-        help=f"keep what happened from then on: {times}",
-    )
-    add("--end", metavar="TIME", type=flag_values.time, help="keep what happened until then")

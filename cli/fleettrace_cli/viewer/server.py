@@ -12,11 +12,11 @@ from pathlib import Path
 from rich.console import Console
 
 from fleettrace.summary import Summary
-from fleettrace_cli import compiled, output
+from fleettrace_cli import compiled, excerpts, output
 from fleettrace_cli.analyze import files
 from fleettrace_cli.errors import CommandError
-from fleettrace_cli.viewer import excerpts, loopback, start, ui_files
-from fleettrace_cli.viewer.excerpts import Excerpt
+from fleettrace_cli.excerpts import Excerpt
+from fleettrace_cli.viewer import loopback, start, ui_files
 
 _PACKET = b"\n"
 _SERVING_TIMEOUT = 3600

@@ -4,10 +4,11 @@ import argparse
 from typing import Any, NamedTuple
 
 from fleettrace.summary import Finding, Request, Summary
+from fleettrace_cli import excerpts
 from fleettrace_cli.analyze import files
 from fleettrace_cli.errors import CommandError
-from fleettrace_cli.viewer import added_tracks, deep_link, excerpts
-from fleettrace_cli.viewer.excerpts import Excerpt
+from fleettrace_cli.excerpts import Excerpt
+from fleettrace_cli.viewer import added_tracks, deep_link
 
 _PINNED = "pinned at the top. W and S zoom, and A and D pan."
 

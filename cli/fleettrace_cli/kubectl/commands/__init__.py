@@ -15,6 +15,9 @@ COMMANDS = {
     "analyze": "say what was slow in a trace, why, and what to change",
     "get": "download a trace, and verify its checksum",
     "open": "show a trace in the Perfetto UI, at its first finding",
+    "query": "run SQL over a trace's tables",
+    "traces": "list the stored traces, also those of sessions that were deleted",
+    "delete": "delete stored traces",
     "install": "install fleettrace in the cluster, or upgrade it, and then check it",
     "doctor": "check the installation, and say how to fix any problem",
 }

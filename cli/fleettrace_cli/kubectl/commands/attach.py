@@ -12,8 +12,12 @@ def add_flags(flags: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from fleettrace_cli.kubectl import progress, saving, sessions
+    from fleettrace_cli.kubectl import finder, progress, saving
+    from fleettrace_cli.kubectl.sessions import Session
 
-    with sessions.named_by(args) as session:
-        progress.follow(session, "Ctrl-C leaves it running.", saving.is_stored)
-        return saving.save_result(args, session)
+    with finder.finding(args) as find:
+        if not isinstance(found := find.session_or_trace(args.session), Session):
+            saving.save_with_findings(args, found)
+            return 0
+        progress.follow(found, "Ctrl-C leaves it running.", saving.is_stored)
+        return 0 if saving.save_result(args, find, found) else 1

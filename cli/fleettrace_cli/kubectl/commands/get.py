@@ -1,17 +1,10 @@
 """`kubectl fleettrace get` downloads a session's trace, its snapshots, or a part of one."""
 
-from __future__ import annotations
-
 import argparse
-from pathlib import Path
-from typing import TYPE_CHECKING
 
+from fleettrace_cli.analyze.flags import add_excerpt
 from fleettrace_cli.errors import CommandError
 from fleettrace_cli.kubectl import shared_flags
-from fleettrace_cli.viewer.flags import add_excerpt
-
-if TYPE_CHECKING:
-    from fleettrace_cli.kubectl.sessions import Session
 
 
 def add_flags(flags: argparse.ArgumentParser) -> None:
@@ -24,28 +17,18 @@ def add_flags(flags: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from fleettrace_cli.kubectl import sessions
+    from fleettrace_cli import excerpts
+    from fleettrace_cli.kubectl import finder, saving
 
-    with sessions.named_by(args) as session:
-        return _get(args, session)
-
-
-def _get(args: argparse.Namespace, session: Session) -> int:
-    from fleettrace_cli.kubectl import download, findings, saving
-    from fleettrace_cli.viewer import excerpts
-
-    chosen = download.choose(session, args.snapshot)
     if args.all and args.to and not args.to.is_dir():
         raise CommandError("--to: with --all it must be a directory")
     if args.all and excerpts.is_wanted(args):
         raise CommandError("--all: only one trace can be cut at a time; choose it with --snapshot")
-    if args.all:
-        saving.save(args, session, session.status.artifacts)
-    elif excerpts.is_wanted(args):
-        excerpts.require("cut a trace", "Without these flags, `get` downloads the whole of it.")
-        summary = findings.stored_summary(session, chosen) if chosen[1:] else None
-        path = download.save_excerpt(session, chosen, args.to or Path(), args, summary)
-        saving.print_excerpt(args, session, chosen, path)
-    else:
-        saving.save_trace(args, session, chosen)
+    with finder.finding(args) as find:
+        if args.all:
+            saving.save_files(args, find.every_trace(args.session))
+        elif excerpts.is_wanted(args):
+            saving.save_excerpt(args, find.trace(args.session, args.snapshot), args)
+        else:
+            saving.save_trace(args, find.trace(args.session, args.snapshot))
     return 0

@@ -12,8 +12,8 @@ from fleettrace_cli.viewer.flags import add_open
 
 if TYPE_CHECKING:
     from fleettrace.summary import Summary
-    from fleettrace_cli.kubectl.sessions import Session
-    from fleettrace_cli.viewer.excerpts import Source
+    from fleettrace_cli.kubectl.finder import Finder
+    from fleettrace_cli.kubectl.traces import ClusterTrace
 
 
 def add_flags(flags: argparse.ArgumentParser) -> None:
@@ -23,39 +23,80 @@ def add_flags(flags: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    import tempfile
-
-    from fleettrace_cli.kubectl import sessions
+    from fleettrace_cli import excerpts
+    from fleettrace_cli.kubectl import finder, local_files
     from fleettrace_cli.viewer import server
 
-    if (trace := Path(args.session)).is_file() or trace.suffix == ".pftrace":
-        server.show_file(trace, args)
-        return 0
-    with tempfile.TemporaryDirectory(prefix="fleettrace-") as directory:
-        with sessions.named_by(args) as session:
-            source, summary = _to_open(args, session, Path(directory))
-        server.show(source, summary, args)
+    with finder.finding(args) as find:
+        found = find.file_or_trace(args.session, args.snapshot)
+        if not isinstance(found, Path):
+            file, summary = _of_stored(args, found, None)
+        elif local_files.needs_help(found, args.request, args):
+            file, summary = _of_file(args, find, found)
+        else:
+            server.show_file(found, args)
+            return 0
+        find.disconnect()
+        server.show(excerpts.Source([file]), summary, args)
     return 0
 
 
-def _to_open(
-    args: argparse.Namespace, session: Session, directory: Path
-) -> tuple[Source, Summary | None]:
-    from fleettrace_cli import compiled
-    from fleettrace_cli.analyze.files import request_in
-    from fleettrace_cli.kubectl import download, findings
-    from fleettrace_cli.viewer import excerpts, server
+def _of_file(args: argparse.Namespace, find: Finder, file: Path) -> tuple[Path, Summary | None]:
+    """The UI can show a file that nobody has analysed."""
+    from fleettrace_cli import output
+    from fleettrace_cli.kubectl import local_files
 
-    chosen = download.choose(session, args.snapshot)
-    trace = None if chosen[1:] else download.save(session, chosen[0], directory)
-    summary = server.if_available(lambda: findings.summary_of(session, chosen, trace, args.request))
-    if trace:
-        return excerpts.Source([trace]), summary
-    if compiled.why_missing():
-        return download.fetch_one_host(session, chosen, directory, args, summary), summary
+    excerpt = file.resolve().with_name(f"{file.stem}-excerpt.pftrace")
+    flags = [f"--to={excerpt.name}", *local_files.flags_of(args)]
+    try:
+        trace = local_files.stored_copy(find, file, "excerpt", flags, ["open", str(excerpt)])
+    except CommandError as error:
+        output.say(f"warning: {error}")
+        return file, None
+    return _of_stored(args, trace, None if trace.files[1:] else file)
+
+
+def _of_stored(
+    args: argparse.Namespace, trace: ClusterTrace, whole: Path | None
+) -> tuple[Path, Summary | None]:
+    """`whole` is the trace's only file, if this machine has that already."""
+    from fleettrace_cli import excerpts
+    from fleettrace_cli.analyze.files import request_in
+    from fleettrace_cli.kubectl.questions import CannotAsk
+    from fleettrace_cli.viewer import server
+
+    summary = server.if_available(lambda: trace.summary(args.request))
+    if not (trace.files[1:] or excerpts.is_wanted(args)):
+        return whole or trace.path_of(trace.files[0]), summary
     if summary and args.request and not excerpts.is_wanted(args):
         args.node = sorted({it.node for it in request_in(summary, args.request).hops})
-    size = sum(it.size_bytes for it in chosen)
-    if not excerpts.is_wanted(args) and (advice := excerpts.advice_if_too_large(size, summary, 1)):
+    advice = excerpts.advice_if_too_large(trace.size, summary, 1)
+    if advice and not excerpts.is_wanted(args):
         raise CommandError(advice)
-    return download.fetch(session, chosen, directory, args, summary), summary
+    try:
+        return trace.excerpt(args), summary
+    except CannotAsk as error:
+        return _uncut(args, trace, summary, error), summary
+
+
+def _uncut(
+    args: argparse.Namespace, trace: ClusterTrace, summary: Summary | None, why: CommandError
+) -> Path:
+    """If nobody can cut or join, download the file of the host on which `open` would start."""
+    from fleettrace_cli import output
+    from fleettrace_cli.stored import answers
+
+    numbered = list(enumerate(summary.findings if summary else (), 1))
+    first = [it.node for _, it in numbered[max(args.finding or 1, 1) - 1 :][:1]]
+    nodes = args.node if args.node or args.pod else first
+    hosts = answers.hosts_with(trace, summary, nodes, args.pod)
+    if len(hosts) > 1 and not args.request:
+        raise why
+    file = next((it for it in trace.files if it.host in hosts), trace.files[0])
+    output.say(f"warning: {why}")
+    if summary and file.host:
+        output.say(f"This is the trace of host {file.host}. --node picks another host's.")
+        own = {it.name for it in summary.nodes if it.host == file.host}
+        if args.finding is None and not args.request:
+            args.finding = next((number for number, it in numbered if it.node in own), None)
+    return trace.path_of(file)

@@ -2,7 +2,9 @@
 
 import argparse
 import os
+import sys
 
+from fleettrace_cli.analyze.flags import add_fail_on
 from fleettrace_cli.errors import CommandError
 from fleettrace_cli.kubectl import shared_flags
 
@@ -80,6 +82,9 @@ def add_flags(flags: argparse.ArgumentParser) -> None:
     add("--hosts", metavar="NUMBER", type=_host_count, help=hosts)
     add("--store", help="the store to upload to, from the chart's stores (default: default)")
     add("--name", help="the session's name (default: trace-XXXXX)")
+    earlier = "show what changed, by workload, from this earlier session or file to the new trace"
+    add("--compare", metavar="OTHER", help=earlier)
+    add_fail_on(flags)
     shared_flags.add_detach(flags)
     shared_flags.add_to(flags)
     shared_flags.add_dry_run(flags)
@@ -88,8 +93,22 @@ def add_flags(flags: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from fleettrace_cli import output
-    from fleettrace_cli.kubectl import cluster, progress, saving, session_builder, sessions
+    from fleettrace_cli.analyze import output as findings
+    from fleettrace_cli.analyze.fail_on import FailOn
+    from fleettrace_cli.kubectl import (
+        cluster,
+        contents,
+        finder,
+        progress,
+        saving,
+        session_builder,
+        sessions,
+    )
 
+    fail_on = FailOn(args.fail_on, compares=args.compare is not None)
+    judges = args.fail_on or args.compare is not None
+    if judges and args.detach:
+        raise CommandError("--detach: there are no findings yet; use --fail-on and --compare later")
     manifest = session_builder.manifest(args, lambda: cluster.chosen_by(args))
     metadata = manifest["metadata"]
     if args.namespace and metadata.setdefault("namespace", args.namespace) != args.namespace:
@@ -100,8 +119,9 @@ def run(args: argparse.Namespace) -> int:
         return 0
     if args.to and not args.to.is_dir() and not os.access(args.to.parent, os.W_OK):
         raise CommandError(f"--to: cannot write into {args.to.parent}")
-    with cluster.chosen_by(args) as api:
-        session = sessions.Session.create(api, manifest, dry_run=args.dry_run == "server")
+    with finder.finding(args) as find:
+        earlier = None if args.compare is None else contents.summary(find, args.compare, None)
+        session = sessions.Session.create(find.cluster, manifest, dry_run=args.dry_run == "server")
         if args.detach or args.dry_run == "server":
             return progress.print_change(args, session, "created")
         output.say(f"{session} created")
@@ -111,7 +131,14 @@ def run(args: argparse.Namespace) -> int:
             output.say("Stopping. Ctrl-C again leaves it to finish by itself.")
             session.change({"stop": True})
             progress.follow(session, "", saving.is_stored)
-        return saving.save_result(args, session)
+        trace = saving.save_result(args, find, session)
+        if not (trace and judges):
+            return 0 if trace else 1
+        summary = trace.summary()
+    if earlier:
+        findings.say("")
+        findings.print_comparison(earlier, summary, (args.compare, session.name), None, sys.stderr)
+    return fail_on.exit_code(summary, earlier)
 
 
 def _host_count(text: str) -> int | str:

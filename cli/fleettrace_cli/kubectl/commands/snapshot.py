@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import shlex
 import time
 from typing import TYPE_CHECKING
 
@@ -11,6 +12,7 @@ from fleettrace_cli.kubectl import shared_flags
 
 if TYPE_CHECKING:
     from fleettrace.api.status import Artifact, Status
+    from fleettrace_cli.kubectl.finder import Finder
     from fleettrace_cli.kubectl.sessions import Session
 
 _OTHER_HOSTS_TIME = 60.0
@@ -26,16 +28,16 @@ def add_flags(flags: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from fleettrace_cli.kubectl import sessions
+    from fleettrace_cli.kubectl import finder
 
-    with sessions.named_by(args) as session:
-        return _snapshot(args, session)
+    with finder.finding(args) as find:
+        return _snapshot(args, find, find.session(args.session))
 
 
-def _snapshot(args: argparse.Namespace, session: Session) -> int:
+def _snapshot(args: argparse.Namespace, find: Finder, session: Session) -> int:
     from fleettrace.api.status import Phase, snapshots_in
     from fleettrace_cli import output
-    from fleettrace_cli.kubectl import download, progress, saving
+    from fleettrace_cli.kubectl import progress, saving
 
     spec, before = session.body["spec"], session.status
     if spec["mode"] != "Ring":
@@ -70,12 +72,11 @@ def _snapshot(args: argparse.Namespace, session: Session) -> int:
             session, "", lambda it: is_whole(it) or time.monotonic() > deadline
         )
     if files := new_snapshot(status):
-        download.warn_of_gaps(session, files)
-        saving.save_trace(args, session, files)
+        saving.save_trace(args, find.with_files(session, files))
         return 0
     if status.phase.finished:
-        return saving.save_result(args, session)
+        return 0 if saving.save_result(args, find, session) else 1
     raise CommandError(
         f"there is no snapshot: the trigger {name} is in its cooldown or past its maxCount, or "
-        f"the store is behind; see `kubectl fleettrace status {session.name}`"
+        f"the store is behind; see `{shlex.join(find.cluster.command('status', session.name))}`"
     )

@@ -10,6 +10,7 @@ from fleettrace_cli.kubectl import shared_flags
 
 if TYPE_CHECKING:
     from fleettrace_cli.kubectl.sessions import Session
+    from fleettrace_cli.kubectl.traces import ClusterTrace
 
 
 def add_flags(flags: argparse.ArgumentParser) -> None:
@@ -18,10 +19,42 @@ def add_flags(flags: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from fleettrace_cli.kubectl import sessions
+    from fleettrace_cli.kubectl import finder
+    from fleettrace_cli.kubectl.sessions import Session
 
-    with sessions.named_by(args) as session:
-        return _status(args, session)
+    with finder.finding(args) as find:
+        found = find.session_or_trace(args.session)
+        return _status(args, found) if isinstance(found, Session) else _of_trace(args, found)
+
+
+def _of_trace(args: argparse.Namespace, trace: ClusterTrace) -> int:
+    """All that is left of a session's status is in the report and the summary of its trace."""
+    import shlex
+    import sys
+
+    from fleettrace_cli import output
+    from fleettrace_cli.analyze import output as printing
+    from fleettrace_cli.analyze import text
+    from fleettrace_common.results import findings
+
+    if not (report := trace.report):
+        raise CommandError(f"the report of {trace.id} cannot be read")
+    summary = trace.stored_summary()
+    analysis = summary and findings.brief(summary)
+    if args.output:
+        shown = {"id": trace.id, "report": report.to_json()}
+        output.emit(shown | {"analysis": analysis and analysis.to_json()}, args.output)
+        return 0
+    times = f"from {report.start_time:%Y-%m-%d %H:%M:%S} to {report.end_time:%Y-%m-%d %H:%M:%S} UTC"
+    lines = [
+        f"Stored: {trace.id}, recorded {times}",
+        *(f"Degraded: {it}" for it in report.problems),
+    ]
+    print(output.printable("\n".join([*lines, *output.notes(report), "", output.nodes(report)])))
+    if analysis:
+        command = shlex.join(trace.command("analyze"))
+        printing.print_lines(["", *text.of_status(analysis, command)], sys.stdout)
+    return 0
 
 
 def _status(args: argparse.Namespace, session: Session) -> int:

@@ -12,9 +12,10 @@ def add_flags(flags: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from fleettrace_cli.kubectl import progress, sessions
+    from fleettrace_cli.kubectl import finder, progress
 
-    with sessions.named_by(args) as session:
+    with finder.finding(args) as find:
+        session = find.session(args.session)
         if args.dry_run != "client":
             session.change({"stop": True}, dry_run=args.dry_run == "server")
         return progress.print_change(args, session, "stopped")

@@ -12,7 +12,7 @@ from fleettrace.summary import Finding, Summary
 from fleettrace_analysis.excerpt import label
 from fleettrace_analysis.excerpt.label import Asked
 from fleettrace_analysis.excerpt.label import Excerpt as Excerpt
-from fleettrace_cli import compiled
+from fleettrace_cli import flag_values
 from fleettrace_cli.errors import CommandError
 
 MOST_EVENTS = 10_000_000
@@ -39,6 +39,13 @@ def is_wanted(args: argparse.Namespace) -> bool:
 
 def is_cut_for(excerpt: Excerpt, args: argparse.Namespace) -> bool:
     return excerpt.asked == _asked(args)
+
+
+def as_flags(args: argparse.Namespace) -> list[str]:
+    """Return --node, --pod, --start and --end, as they were given."""
+    flags = [f"--{name}={','.join(it)}" for name in ("node", "pod") if (it := getattr(args, name))]
+    times = ((name, getattr(args, name)) for name in ("start", "end"))
+    return flags + [f"--{name}={flag_values.show_time(it)}" for name, it in times if it is not None]
 
 
 def _asked(args: argparse.Namespace | None) -> Asked:
@@ -107,9 +114,7 @@ def advice_if_too_large(
         amount = f"about {events / 1e6:,.0f} million scheduling events"
     lines = [f"This trace, with {amount}, is probably too large for the Perfetto UI."]
     offers = _offers(summary, excerpt) if summary else []
-    if why := compiled.why_missing():
-        lines.append(f"A part of it could be cut out with --node or --start, but {why}.")
-    elif offers:
+    if offers:
         lines += ["To open only the part of a finding, run this command with these flags:", *offers]
     else:
         lines.append("To open only a part, choose it with --node or --pod, and --start and --end.")

@@ -1,0 +1,127 @@
+"""Asks the cluster about stored traces, with the user's own rights, and shows its progress."""
+
+import contextlib
+import secrets
+import time
+from collections.abc import Iterator
+from http import HTTPStatus
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+from fleettrace.api import questions
+from fleettrace.api.base import API_VERSION, Input
+from fleettrace.api.questions import Answer, Ask, Deletion, Question, State, StoredTrace
+from fleettrace.api.status import Download
+from fleettrace_cli import output
+from fleettrace_cli.kubectl.cluster import Cluster, PluginError, retried
+from fleettrace_cli.kubectl.files import Files
+
+_FIRST_PERIOD, _PERIOD = 0.05, 0.5
+_OPERATOR_TIMEOUT = 30.0
+_QUIET_TIME = 1.0
+"""An answer that comes within so many seconds shows no progress."""
+
+
+class CannotAsk(PluginError):
+    """The cluster takes no questions, or none from this user."""
+
+
+class Unanswered(PluginError):
+    def __init__(self, answer: Answer) -> None:
+        super().__init__(answer.message or "the operator gave no reason")
+        self.answer = answer
+
+
+class Answered(Files):
+    def __init__(self, cluster: Cluster, answer: Answer) -> None:
+        super().__init__(cluster)
+        self.answer = answer
+
+    def _granted(self) -> Download:
+        assert self.answer.download
+        return self.answer.download
+
+
+@contextlib.contextmanager
+def asked(cluster: Cluster, question: Question) -> Iterator[Answered]:
+    """Its files can be downloaded within this. Raises CannotAsk, Unanswered or PluginError."""
+    with _carried_out(cluster, questions.QUESTION, question) as answer:
+        yield Answered(cluster, answer)
+
+
+def stored_traces(cluster: Cluster, session: str | None) -> tuple[list[StoredTrace], list[str]]:
+    """Return the namespace's traces with the oldest first, and what could not be searched."""
+    traces: list[StoredTrace] = []
+    warnings: list[str] = []
+    question = Question.parse({"ask": Ask.LIST, "session": session})
+    while True:
+        with _carried_out(cluster, questions.QUESTION, question) as page:
+            traces += page.traces or ()
+            warnings += page.warnings or ()
+        if not page.next:
+            return traces, list(dict.fromkeys(warnings))
+        question.after = page.next
+
+
+def delete(cluster: Cluster, trace_id: str) -> StoredTrace:
+    with _carried_out(cluster, questions.DELETION, Deletion(trace=trace_id)) as outcome:
+        assert outcome.trace
+        return outcome.trace
+
+
+@contextlib.contextmanager
+def _carried_out(cluster: Cluster, kind: str, spec: Input) -> Iterator[Answer]:
+    """The resource is deleted afterwards, which also stops work that nobody waits for any more."""
+    plural = f"{kind.lower()}s"
+    served = cluster.get_if_visible(f"/apis/{API_VERSION}").get("resources", ())
+    if all(it["name"] != plural for it in served):
+        cure = "install or upgrade fleettrace with `kubectl fleettrace install`"
+        raise CannotAsk(f"the cluster has no CRD for a {kind}; {cure}")
+    # The name is a secret, so that one viewer cannot delete the question of another.
+    name, path = f"ask-{secrets.token_hex(12)}", cluster.collection(plural)
+    body = {"apiVersion": API_VERSION, "kind": kind, "metadata": {"name": name}}
+    try:
+        cluster.request("POST", path, body | {"spec": spec.to_json()})
+    except PluginError as error:
+        if error.code != HTTPStatus.FORBIDDEN:
+            raise
+        role = "viewer" if kind == questions.QUESTION else "author"
+        raise CannotAsk(f"{error}; the chart's {role} role allows it", error.code) from None
+    try:
+        answer = _wait(cluster, f"{path}/{name}")
+        if answer.phase is State.FAILED:
+            raise Unanswered(answer)
+        yield answer
+    finally:
+        with contextlib.suppress(PluginError):  # The operator deletes it later.
+            cluster.request("DELETE", f"{path}/{name}")
+
+
+def _wait(cluster: Cluster, path: str) -> Answer:
+    """Once the operator has taken it up, the chart's timeouts.answer limits the wait."""
+    console = Console(stderr=True)
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
+    bar = Progress(*columns, console=console, transient=True, redirect_stdout=False)
+    began, period, said, task = time.monotonic(), _FIRST_PERIOD, "", None
+    with bar if console.is_terminal else contextlib.nullcontext():
+        while True:
+            answer = Answer.model_validate(retried(lambda: cluster.get(path)).get("status", {}))
+            waited = time.monotonic() - began
+            if answer.phase.finished:
+                return answer
+            if not answer.message and waited > _OPERATOR_TIMEOUT:
+                raise CannotAsk("no operator has taken it up; see `kubectl fleettrace doctor`")
+            if waited > _QUIET_TIME:
+                line = f"In the cluster: {answer.message or 'waiting for the operator'}"
+                if line != said:
+                    if task is not None:
+                        bar.remove_task(task)
+                    total = None if answer.percent is None else 100
+                    task = bar.add_task(output.printable(said := line), total=total)
+                    if not console.is_terminal:
+                        output.say(line)
+                if task is not None:
+                    bar.update(task, completed=answer.percent)
+            time.sleep(period)
+            period = min(period * 1.3, _PERIOD)
