@@ -25,15 +25,16 @@ from fleettrace_analysis.evidence import PART
 _SHORT_TURN = cython.declare(cython.double, 100_000)
 _THIRD = cython.declare(cython.longlong, PART // 3)
 
-# The sums of an owner's Settlements.
-_Owner = cython.struct(
-    behind_others=cython.double, left=cython.double, costly=cython.double, is_listed=cython.bint
-)
+# An owner's pairs that wait for a Settlement are a list, which is linked by their culprits.
+_Owner = cython.struct(first_unsettled=cython.int, is_listed=cython.bint)
 _Pair = cython.struct(
     victim=cython.int,
     culprit=cython.int,
-    plain=cython.double,
+    whole=cython.double,  # With throttling.
+    waited=cython.double,
+    cost=cython.double,
     unsettled=cython.double,
+    next_unsettled=cython.int,
     longest=Stretch,  # The wait of which the culprit had the longest turn.
     longest_turn=cython.float,
     culprit_tid=cython.int,
@@ -100,21 +101,19 @@ class Pairs(Consumer):  # type: ignore[misc]
         for index in range(self._slots):
             it: cython.pointer[_Pair] = self._pairs + index
             if it.victim:
-                owner: cython.pointer[_Owner] = self._owners + it.victim
-                share: cython.double = it.unsettled / owner.behind_others if owner.left else 0
-                waited, cost = it.plain + share * owner.left, it.plain + share * owner.costly
                 longest = (it.longest, it.longest_turn, it.culprit_tid)
-                most = it.most / (it.plain + it.unsettled or 1), (it.most_third + 1) * _THIRD
-                yield it.victim, it.culprit, waited, cost, *longest, *most
+                most = it.most / (it.whole or 1), (it.most_third + 1) * _THIRD
+                yield it.victim, it.culprit, it.waited, it.cost, *longest, *most
 
     @cython.cfunc
     @cython.exceptval(-1)
     def take(self, it: cython.pointer[Interval]) -> cython.int:
+        owner: cython.pointer[_Owner] = self._owners + it.owner
         turn: cython.pointer[Turn]
         pair: cython.pointer[_Pair]
         length: cython.double
         index: cython.int
-        for index in range(it.turn_count if self._owners[it.owner].is_listed else 0):
+        for index in range(it.turn_count if owner.is_listed else 0):
             turn = it.turns + index
             if turn.owner <= UNKNOWN:
                 continue
@@ -123,10 +122,14 @@ class Pairs(Consumer):  # type: ignore[misc]
             if not pair.victim:
                 pair = self._new_pair(it.owner, turn.owner, length)
             _add_recent(pair, it.end, length * it.scale)
+            pair.whole += length * it.scale
             if it.is_unsettled and turn.owner != it.owner:
+                if not pair.unsettled:
+                    pair.next_unsettled, owner.first_unsettled = owner.first_unsettled, pair.culprit
                 pair.unsettled += length * it.scale
                 continue
-            pair.plain += length * it.scale
+            pair.waited += length * it.scale
+            pair.cost += length * it.scale
             if length > pair.longest_turn:
                 pair.longest, pair.longest_turn, pair.culprit_tid = stretch_of(it), length, turn.tid
         return 0
@@ -135,9 +138,12 @@ class Pairs(Consumer):  # type: ignore[misc]
     @cython.exceptval(-1)
     def settle(self, it: cython.pointer[Settlement]) -> cython.int:
         owner: cython.pointer[_Owner] = self._owners + it.owner
-        owner.behind_others += it.behind_others
-        owner.left += it.left
-        owner.costly += it.costly
+        while owner.first_unsettled:
+            pair: cython.pointer[_Pair] = self._slot(it.owner, owner.first_unsettled)
+            share: cython.double = pair.unsettled / max(it.behind_others, pair.unsettled)
+            pair.waited += share * it.left
+            pair.cost += share * it.costly
+            pair.unsettled, owner.first_unsettled = 0, pair.next_unsettled
         return 0
 
     @cython.cfunc
