@@ -37,6 +37,7 @@ LOOPS = {
         "fleettrace_analysis.schedule._throttling",
         "fleettrace_analysis.schedule._watch",
         "fleettrace_analysis.survey._readings",
+        "fleettrace_analysis.tables._calls",
         "fleettrace_analysis.tables._cells",
         "fleettrace_analysis.tables._counters",
         "fleettrace_analysis.tables._intervals",

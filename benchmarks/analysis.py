@@ -51,7 +51,7 @@ _QUERIES = [
 ]
 
 
-async def _record() -> list[TracePacket]:
+async def record() -> list[TracePacket]:
     """Record `scheduling` for 2 s, while eight pairs of processes compete for one CPU."""
     config = clients.config("data_sources { }", size_kb=128 << 10)
     del config.data_sources[:]
@@ -97,7 +97,7 @@ def _rounds(packets: list[TracePacket]) -> Iterator[bytes]:
                 times[0] += length
 
 
-def _write(path: Path, packets: list[TracePacket], size: int, *, compress: bool) -> Path:
+def write(path: Path, packets: list[TracePacket], size: int, *, compress: bool) -> Path:
     copies = [TracePacket.FromString(it.SerializeToString()) for it in packets]
     with path.open("wb") as file:
         for data in itertools.takewhile(lambda _: file.tell() < size, _rounds(copies)):
@@ -108,12 +108,12 @@ def _write(path: Path, packets: list[TracePacket], size: int, *, compress: bool)
     return path
 
 
-def _ours(path: Path) -> list[float]:
+def measured(path: Path) -> list[float]:
     return json.loads(subprocess.check_output([sys.executable, "-c", _ANALYZE, path]))
 
 
 def _speeds(path: Path) -> dict[str, float]:
-    events, seconds, _ = _ours(path)
+    events, seconds, _ = measured(path)
     empty = Trace(packet=[{"timestamp": 1}]).SerializeToString()
     with trace_processor.opened(empty, optimized=True) as idle:
         start_up = cpu_seconds(idle.pid)
@@ -134,21 +134,21 @@ def _speeds(path: Path) -> dict[str, float]:
 def main() -> None:
     if os.geteuid():
         raise SystemExit("recording the kernel needs root")
-    packets = asyncio.run(_record())
+    packets = asyncio.run(record())
     with tempfile.TemporaryDirectory() as directory:
-        path = _write(Path(directory, "trace"), packets, _SPEED_SIZE, compress=True)
+        path = write(Path(directory, "trace"), packets, _SPEED_SIZE, compress=True)
         for name, value in medians(lambda: _speeds(path), REPEATS).items():
             print(f"{name}: {value:.2f}", flush=True)
         # Making a compressed file of 2 GB would take minutes.
         for size, compress in ((200, True), (2000, False)):
-            events, seconds, peak = _ours(_write(path, packets, size * MB, compress=compress))
+            events, seconds, peak = measured(write(path, packets, size * MB, compress=compress))
             print(
                 f"{size} MB, {'compressed' if compress else 'uncompressed'}:"
                 f" {events / 1e6:.0f} million events, {events / seconds / 1e6:.1f} million a"
                 f" CPU-second, {peak:.0f} MiB",
                 flush=True,
             )
-        _, seconds, peak = _ours(large.write(path, 1000, seconds=30))
+        _, seconds, peak = measured(large.write(path, 1000, seconds=30))
         size = path.stat().st_size / MB
         print(f"1,000 made-up nodes of 110 pods, {size:.0f} MB: {seconds:.0f} s, {peak:.0f} MiB")
 

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from fleettrace import __version__
 from fleettrace.api.status import TriggerStatus
 from fleettrace.report import SNAPSHOT, Report
 from fleettrace.summary import (
@@ -198,6 +199,7 @@ class _Analysis:
             ),
         ]
         return Summary(
+            analyzed_by=__version__,
             session=report.session if report else None,
             start_ns=self._steps.start + survey.to_trace_clock,
             end_ns=_end(survey, self._steps.start) + survey.to_trace_clock,

@@ -50,7 +50,9 @@ async def test_a_process_that_another_crowds_out(daemons, tmp_path, kind):
     assert shares[names[1]] == pytest.approx(3 * pod.running_seconds, rel=0.3), "their weights"
     tables = Made(tmp_path, path)
     tables.assert_agrees()
-    oracle.assert_agrees(path, summary, [it for it in summary.pods if it.pod in names], tables=tables)
+    oracle.assert_agrees(
+        path, summary, [it for it in summary.pods if it.pod in names], tables=tables
+    )
 
 
 # The parent is in uninterruptible sleep until its child, which waits for the pipe, runs a program.

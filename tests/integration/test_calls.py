@@ -16,6 +16,7 @@ from tests.support import kernel, trace_processor
 from tests.support.clients import Consumer, config
 from tests.support.daemons import FLEETTRACE, as_root
 from tests.support.hosts import HostProcess
+from tests.support.tables import Made
 
 pytestmark = [pytest.mark.slow, pytest.mark.alone]
 
@@ -136,6 +137,10 @@ async def test_waits_on_connections_from_before_the_recording_get_their_kinds(st
         [measured[49], measured[98]], rel=0.1, abs=0.001
     )
     assert (calls.sampled, calls.is_multiplexed) == (1, False)
+    tables = Made(trace.parent, trace)
+    tables.assert_agrees()
+    called = tables.rows("select distinct peer_workload from calls where kind = 'Made'")
+    assert {("lock",), ("gil",), ("timer",), ("none",)} <= set(called)
     with trace_processor.opened(trace) as opened:
         assert opened.rows("select name from stats where severity = 'error' and value > 0") == []
         slices = "slice s join process_track t on t.id = s.track_id join process p using (upid)"

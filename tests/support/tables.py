@@ -91,7 +91,9 @@ class Made:
             ), sum(seconds) from intervals where state = 'Waiting' group by all
         """)
         waits, longest = (
-            self.sums(f"select node, namespace, pod, {it}(latency_seconds) from intervals group by all")
+            self.sums(
+                f"select node, namespace, pod, {it}(latency_seconds) from intervals group by all"
+            )
             for it in ("count", "max")
         )
         for it in self.summary.pods:

@@ -16,8 +16,9 @@ from fleettrace_common.sources.calls import show_address
 from fleettrace_common.wire.calls_pb2 import CallBatch
 
 SERVED, MADE, CONNECT, LOOKUP, FILE_LOCK, FULL_WINDOW, UNANSWERED = CallBatch.Kind.values()
+KIND = 7
+"""The bits of a row's first column that have one of those."""
 
-_KIND = 7
 _COLUMNS = len(CallBatch.Column.values())
 _MOST_THREADS = 50_000
 _THREAD_LASTS_BITS = 32
@@ -77,6 +78,11 @@ class Records:
 
         Those that are shorter than `least` may be left out.
         """
+        for machine, time, batch in self.batches(machines):
+            yield from self._calls(machine, time, batch, least)
+
+    def batches(self, machines: Iterable[Machine]) -> Iterator[tuple[Machine, int, CallBatch]]:
+        """Yield each batch that has all of the columns, with its machine and its time."""
         by_id = {it.id: it for it in machines if it.has_calls}
         is_first = {it for it in by_id if it not in self.recorded}
         self.recorded |= dict.fromkeys(is_first, 0)
@@ -92,13 +98,12 @@ class Records:
                 if machine_id in is_first:
                     self.recorded[machine_id] += min(batch.recorded_ns, time - machine.start)
                     for it in batch.overflows:
-                        self.overflows[self._party(machine, it.tid, time)] += it.count
-                yield from self._calls(machine, time, batch, least)
+                        self.overflows[self.party(machine, it.tid, time)] += it.count
+                if batch.columns >= _COLUMNS:
+                    yield machine, time, batch
         self._parties.clear()
 
     def _calls(self, machine: Machine, time: int, batch: CallBatch, least: int) -> Iterator[Call]:
-        if batch.columns < _COLUMNS:
-            return
         numbers, addresses = list(batch.rows), [show_address(it) for it in batch.addresses]
         columns = (numbers[it :: batch.columns] for it in range(_COLUMNS))
         for kind, here, port, there, other, reader, sender, *ages in zip(*columns, strict=False):
@@ -106,11 +111,11 @@ class Records:
                 continue
             if max(here, there) < len(addresses) and max(ages) * 1000 < time:
                 ends = (addresses[here], port), (addresses[there], other)
-                party = self._party(machine, reader, time)
+                party = self.party(machine, reader, time)
                 times = [time - 1000 * it for it in ages]
-                yield Call(kind & _KIND, kind, machine, party, *ends, reader, sender, *times)
+                yield Call(kind & KIND, kind, machine, party, *ends, reader, sender, *times)
 
-    def _party(self, machine: Machine, tid: int, time: int) -> Party:
+    def party(self, machine: Machine, tid: int, time: int) -> Party:
         key = (machine.id, tid, time >> _THREAD_LASTS_BITS)
         if key not in self._parties:
             if len(self._parties) >= _MOST_THREADS:

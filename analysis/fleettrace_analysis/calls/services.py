@@ -247,10 +247,13 @@ class Services:
 
 
 def place(call: Call) -> str:
-    """Return its client's address, in a form that no other pod's loopback address has."""
-    address = call.client[0]
+    return place_of(call.client[0], call.party)
+
+
+def place_of(address: str, party: Party) -> str:
+    """Return an address of a party's call, in a form that no other pod's loopback address has."""
     if address.startswith("127.") or address == "::1":
-        return f"{call.party.node} {call.party.name if call.party.namespace else ''}"
+        return f"{party.node} {party.name if party.namespace else ''}"
     return address
 
 

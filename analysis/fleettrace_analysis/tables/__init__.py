@@ -6,6 +6,7 @@ listed.py      The tables `pods` and `findings`, which have what a summary lists
 schedule.py    The tables `intervals` and `threads`.
 _intervals.py  Consumes the stream of intervals for those two.
 calls.py       The table `calls`.
+_calls.py      Turns each batch of calls into rows.
 peers.py       Says who was at the other end of a call.
 spans.py       The table `spans`.
 samples.py     The table `samples`.

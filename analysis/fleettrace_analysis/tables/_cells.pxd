@@ -5,7 +5,8 @@ cdef union Cell:
 
 cdef class Cells:
     cdef Cell *first
-    cdef Py_ssize_t width, capacity, count
+    cdef Py_ssize_t width, capacity
+    cdef readonly Py_ssize_t count
     cdef object _emit
 
     cdef Cell *add_row(self) except NULL

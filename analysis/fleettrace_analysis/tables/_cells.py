@@ -16,7 +16,7 @@ class Cells:
     def __init__(self, width: int, capacity: int, emit: Callable[..., None]) -> None:
         """`emit` gets the bytes of each column, whenever `capacity` rows are there."""
         self.first = cython.cast("Cell *", zeroed(width * capacity, 8))
-        self.width, self.capacity, self._emit = width, capacity, emit
+        self.width, self.capacity, self.count, self._emit = width, capacity, 0, emit
 
     def __dealloc__(self) -> None:
         free(self.first)

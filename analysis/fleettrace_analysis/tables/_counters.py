@@ -4,7 +4,7 @@
 Cython compiles this module; it cannot run uncompiled. Numbers are those of Perfetto's fields.
 """
 
-from collections.abc import Callable, Container
+from collections.abc import Callable, Container, Sequence
 
 import cython
 from cython.cimports.fleettrace_analysis._trace_packet import Packet, read_packet
@@ -27,7 +27,7 @@ class Track:
     value: cython.double
     has_value: cython.bint
 
-    def __init__(self, number: int, clock: tuple[int, int], times: tuple[int, int]) -> None:
+    def __init__(self, number: int, clock: Sequence[int], times: tuple[int, int]) -> None:
         """A value from outside `times` is a stray."""
         self.number, (self.shift, self.origin), (self.earliest, self.latest) = number, clock, times
 

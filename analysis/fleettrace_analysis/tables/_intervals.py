@@ -89,7 +89,7 @@ class Rows(Consumer):  # type: ignore[misc]
         self,
         cells: tuple[Any, Any, dict[int, int]],
         firsts: tuple[int, int],
-        clock: tuple[int, int],
+        clock: Sequence[int],
         shares: Sequence[Sequence[float]],
         pid_of: Callable[[int], int],
     ) -> None:

@@ -11,7 +11,7 @@ from fleettrace_analysis.survey.survey import Survey
 from fleettrace_analysis.tables import _counters
 from fleettrace_analysis.tables._cells import Cells
 from fleettrace_analysis.tables.clock import Clock
-from fleettrace_analysis.tables.parquet import File, indexes, integers, numbers, texts
+from fleettrace_analysis.tables.parquet import File, integers, numbers, taken, texts
 
 _VALUES_AT_ONCE = 1 << 15
 _MOST_TRACKS = 400_000
@@ -27,8 +27,7 @@ def write(
     names = [texts(it) for it in zip(*tracks.names, strict=True)]
 
     def add(track: bytes, time: bytes, *rest: bytes) -> None:
-        which = indexes(track)
-        file.add_columns([*(it.take(which) for it in names), integers(time), *map(numbers, rest)])
+        file.add_columns([*taken(names, track), integers(time), *map(numbers, rest)])
 
     cells = Cells(_counters.CELLS, _VALUES_AT_ONCE, add)
     for block in reader.blocks() if names else ():
@@ -57,6 +56,6 @@ class _Tracks:
             namespace, _, pod = map(sys.intern, above[1].partition("/"))
             workload = sys.intern(self._survey.kubernetes.workload(machine.title, namespace, pod))
             times = self._survey.bounds.get(machine_id, (0, NEVER))
-            clock = tuple(self._clock.of(machine))
+            clock = self._clock.of(machine)
             self.counters[uuid] = _counters.Track(len(self.names), clock, times)
             self.names.append((machine.title, namespace, pod, workload, "".join(above[2:]), title))

@@ -15,7 +15,16 @@ from typing import Any, Self
 from arro3.core import Array, DataType, Field, RecordBatch, RecordBatchReader, Schema, list_array
 from arro3.io import write_parquet
 
-from fleettrace_analysis.tables.schema import BOOLEAN, INTEGER, NUMBER, TEXT, TEXTS, Table, Type
+from fleettrace_analysis.tables.schema import (
+    BOOLEAN,
+    INTEGER,
+    NUMBER,
+    TEXT,
+    TEXTS,
+    Column,
+    Table,
+    Type,
+)
 
 _TYPES = {
     TEXT: DataType.dictionary(DataType.int32(), DataType.string()),
@@ -24,7 +33,14 @@ _TYPES = {
     BOOLEAN: DataType.bool(),
     TEXTS: DataType.list(Field("item", DataType.string())),
 }
-_BATCH_ROWS = 4096
+_ENCODINGS: dict[Any, Any] = {
+    "start_ns": "delta_binary_packed",
+    "time_ns": "delta_binary_packed",
+    "offset_seconds": "plain",
+}
+"""Other columns have a dictionary, but these are nearly all different."""
+_STACK_BYTES = 1 << 20
+_BATCH_ROWS, _PAGE_ROWS = 4096, 1 << 15
 _GROUP_ROWS, _GROUP_OF_LONG_ROWS = 1 << 19, 1 << 14
 """A row group is kept in memory, compressed, until it is whole."""
 
@@ -41,16 +57,24 @@ class File:
         self._thread = threading.Thread(target=self._write, daemon=True)
 
     def __enter__(self) -> Self:
-        self._thread.start()
+        usual = threading.stack_size(_STACK_BYTES)  # A limit on memory counts the whole stack.
+        try:
+            self._thread.start()
+        finally:
+            threading.stack_size(usual)
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        is_whole = False
         try:
             if not kind:
                 self._flush()
+                is_whole = True
         finally:
             self._batches.put(None)
             self._thread.join()
+            if self._error or not is_whole:  # It could pass for the whole table.
+                self._path.unlink(missing_ok=True)
         if not kind:
             self._check()
 
@@ -68,8 +92,7 @@ class File:
     def _flush(self) -> None:
         if rows := self._rows:
             self._rows, self._weight = [], 0
-            both = zip(self._table.columns, zip(*rows, strict=True), strict=True)
-            self.add_columns([_column(it.type, values) for it, values in both])
+            self.add_columns(columns_of(self._table.columns, rows))
 
     def _check(self) -> None:
         if isinstance(self._error, MemoryError):
@@ -79,21 +102,15 @@ class File:
 
     def _write(self) -> None:
         batches = iter(self._batches.get, None)
-        numbers = (it for it in self._table.columns if it.name.endswith(("_ns", "seconds")))
-        # A dictionary is of no use for times, which are nearly all different.
-        encodings: dict[Any, Any] = {
-            it.name: "delta_binary_packed" if it.type is INTEGER else "byte_stream_split"
-            for it in numbers
-        }
         try:
             with self._path.open("wb") as file:
                 write_parquet(
                     RecordBatchReader.from_batches(self._schema, batches),
                     file,
                     compression="zstd(1)",
-                    column_dictionary_enabled=dict.fromkeys(encodings, False),
-                    column_encoding=encodings,
-                    data_page_row_count_limit=self._group_rows,
+                    column_dictionary_enabled=dict.fromkeys(_ENCODINGS, False),
+                    column_encoding=_ENCODINGS,
+                    data_page_row_count_limit=_PAGE_ROWS,
                     max_row_group_size=self._group_rows,
                     skip_arrow_metadata=True,
                 )
@@ -119,6 +136,16 @@ def numbers(cells: bytes) -> Array:
 def indexes(cells: bytes) -> Array:
     """Return what `take` needs. A negative cell does not fit the type, and so becomes null."""
     return integers(cells).cast(DataType.uint32())
+
+
+def taken(columns: Iterable[Array], cells: bytes) -> list[Array]:
+    which = indexes(cells)
+    return [it.take(which) for it in columns]
+
+
+def columns_of(columns: Sequence[Column], rows: Sequence[Sequence[Any]]) -> list[Array]:
+    both = zip(columns, zip(*rows, strict=True), strict=True)
+    return [_column(it.type, values) for it, values in both]
 
 
 def _column(kind: Type, values: Sequence[Any]) -> Array:

@@ -1,7 +1,5 @@
 """Fills the tables `intervals` and `threads`, for one batch of machines."""
 
-from collections.abc import Sequence
-
 from arro3.core import Array, DataType
 
 from fleettrace_analysis.schedule.owners import Owner
@@ -13,10 +11,10 @@ from fleettrace_analysis.tables import _intervals
 from fleettrace_analysis.tables._cells import Cells
 from fleettrace_analysis.tables._intervals import Rows, Shares
 from fleettrace_analysis.tables.clock import Clock
-from fleettrace_analysis.tables.parquet import File, indexes, integers, numbers, texts
+from fleettrace_analysis.tables.parquet import File, indexes, integers, numbers, taken, texts
 
 _INTERVALS_AT_ONCE = 1 << 14
-_MOST_THREADS = 1 << 18
+_MOST_THREADS = 1 << 17
 """When the sums of so many are kept, they are written, and begin again."""
 _STATES, _ENDERS = texts(_intervals.STATES), texts(_intervals.ENDERS)
 
@@ -39,7 +37,7 @@ class ScheduleTables:
         self._places += (self._place(machine, it) for it in first.owners.all)
         self._names += map(text, first.events.names)
         cells = self._intervals, self._threads, self._thread_rows
-        clock = tuple(self._clock.of(machine))
+        clock = self._clock.of(machine)
         return Rows(cells, firsts, clock, shares.by_owner, machine.processes.pid_of)
 
     def finish(self) -> None:
@@ -57,7 +55,7 @@ class ScheduleTables:
         if not self._place_columns:
             self._place_columns = [texts(it) for it in zip(*self._places, strict=True)]
             self._name_column = texts(self._names)
-        place = _taken(self._place_columns, owner)
+        place = taken(self._place_columns, owner)
         return [*place, integers(pid), integers(tid), self._name_column.take(indexes(name))]
 
     def _add_threads(self, *cells: bytes) -> None:
@@ -77,15 +75,10 @@ class ScheduleTables:
                 numbers(offset),
                 numbers(seconds),
                 integers(cpu),
-                *_taken(others, behind),
+                *taken(others, behind),
                 numbers(latency).take(indexes(has_latency)),
                 _ENDERS.take(indexes(ender)),
-                *_taken(others, waker),
+                *taken(others, waker),
                 indexes(waker_tid).cast(DataType.int64()),
             ]
         )
-
-
-def _taken(columns: Sequence[Array], cells: bytes) -> list[Array]:
-    which = indexes(cells)
-    return [it.take(which) for it in columns]

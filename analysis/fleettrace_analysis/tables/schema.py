@@ -43,7 +43,7 @@ def _table(name: str, meaning: str, *columns: tuple[str, Type, str]) -> Table:
 PLACE = (
     Column("node", TEXT, "The node's name."),
     Column("namespace", TEXT, "The pod's namespace. It is null outside pods."),
-    Column("pod", TEXT, "The pod's name or, on a machine without pods, PROGRAM[PID]."),
+    Column("pod", TEXT, "The pod's name. On a machine without pods, it is PROGRAM[PID]."),
     Column("workload", TEXT, "The name that the pod's replicas share, or else the program's."),
     Column("container", TEXT, "The container's name."),
 )
@@ -85,7 +85,7 @@ THREADS = _table(
 )
 INTERVALS = _table(
     "intervals",
-    "What each thread did, and when. A wait has a row for each that had the CPU meanwhile.",
+    "What each thread did, and when. A wait has a new row whenever its CPU changed hands.",
     *PLACE,
     *_THREAD,
     ("state", TEXT, "Running, Throttled, Waiting (for a CPU), Blocked or Sleeping."),
@@ -149,7 +149,7 @@ SAMPLES = _table(
 )
 COUNTERS = _table(
     "counters",
-    "One row for each change of a container's counter, or of a whole pod's, with no container.",
+    "One row for each change of a cgroup's counter. A whole pod's rows have no container.",
     *PLACE,
     ("name", TEXT, "The counter's name, such as Memory or Throttled time."),
     *_TIME,

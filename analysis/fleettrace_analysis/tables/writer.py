@@ -11,8 +11,9 @@ from fleettrace_analysis.reader import Reader, TraceError
 from fleettrace_analysis.schedule import schedules
 from fleettrace_analysis.survey.machine import Machine
 from fleettrace_analysis.survey.survey import Survey
-from fleettrace_analysis.tables import calls, counters, listed, schema, spans
+from fleettrace_analysis.tables import counters, listed, schema, spans
 from fleettrace_analysis.tables._intervals import Rows, Shares
+from fleettrace_analysis.tables.calls import CallTable
 from fleettrace_analysis.tables.clock import Clock
 from fleettrace_analysis.tables.parquet import File
 from fleettrace_analysis.tables.peers import Peers
@@ -62,16 +63,14 @@ class _Trace:
     def learn(self, peers: Peers) -> None:
         if any(it.has_calls for it in self._survey.machines.values()):
             for machines in self._batches():
-                for call, clock in calls.read(self._reader, self._survey, machines, self._clock):
-                    peers.learn(call, clock)
+                CallTable(self._reader, self._survey, machines, self._clock).learn(peers)
 
     def write(self, files: _Files, peers: Peers) -> None:
         reader, survey, clock = self._reader, self._survey, self._clock
         spans.write(reader, survey, clock, files[schema.SPANS])
         for machines in self._batches():
             self._write_schedules(machines, files)
-            found = calls.read(reader, survey, machines, clock)
-            calls.write(found, peers, survey.kubernetes, files[schema.CALLS])
+            CallTable(reader, survey, machines, clock).write(peers, files[schema.CALLS])
             SampleRows(survey, clock, files[schema.SAMPLES]).read(reader, machines)
             counters.write(reader, survey, machines, clock, files[schema.COUNTERS])
 

@@ -24,7 +24,8 @@ Rows = Iterable[Sequence[Value]]
 _MEASURED_ROWS = 1000
 """A table's columns are as wide as so many of the first rows need."""
 _FORMULA = re.compile(r"[\t\r\n']|\s*[=+\-@\uff1d\uff0b\uff0d\uff20]")
-_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?"  # noqa: E501
+_MONTH = """(jan(uary)? | feb(ruary)? | mar(ch)? | apr(il)? | may | june? | july? | aug(ust)?
+    | sep(t|tember)? | oct(ober)? | (nov|dec)(ember)?)"""
 _NOT_TEXT = re.compile(
     rf"""\s*(
         true | false
@@ -81,16 +82,12 @@ def _escaped(text: str, kept: str = "") -> str:
 
 def _shown(it: Value) -> str:
     if isinstance(it, float):
-        is_usual = not it or 1e-3 <= abs(it) < 1e15
-        return f"{it:.{6 if is_usual else 9}f}".rstrip("0").rstrip(".") if _fits(it) else f"{it:g}"
+        if it and not 1e-9 <= abs(it) < 1e15:
+            return f"{it:g}"
+        return f"{it:.{9 if abs(it) < 1e-3 else 6}f}".rstrip("0").rstrip(".")
     if isinstance(it, str):
         return _escaped(it)
     return UNKNOWN if it is None else _json(it)
-
-
-def _fits(it: float) -> bool:
-    """Whether it can be shown without an exponent."""
-    return not it or 1e-9 <= abs(it) < 1e15
 
 
 def _cell(it: Value) -> str:

@@ -4,15 +4,27 @@ import contextlib
 import functools
 import stat
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from fleettrace import __version__
 from fleettrace_cli import compiled
 from fleettrace_cli.errors import CommandError
 from fleettrace_cli.query import cache
 
+if TYPE_CHECKING:
+    from fleettrace.report import Report
+    from fleettrace.summary import Summary
+
+
+def has_tables(folder: Path) -> bool:
+    """Whether `fleettrace tables` has filled this folder."""
+    return cache.is_whole(folder)
+
 
 def tables_of_file(path: Path) -> Path:
     """Return the folder with a trace's tables, which are made once. Raises CommandError."""
+    if has_tables(path):
+        return path
     try:
         if not stat.S_ISREG(path.stat().st_mode):
             raise CommandError(f"{path}: it must be a regular file, and not a directory or a pipe")
@@ -23,7 +35,7 @@ def tables_of_file(path: Path) -> Path:
         raise CommandError(f"{path}: a summary has no tables; give the trace itself")
     with contextlib.suppress(OSError):
         key.append(_identity(path.with_name("report.json")))
-    return cache.tables_of(" ".join(key), functools.partial(_write, path))
+    return cache.tables_of(" ".join(key), functools.partial(write_of_file, path))
 
 
 def _identity(path: Path) -> str:
@@ -32,14 +44,19 @@ def _identity(path: Path) -> str:
     return f"{path.resolve()} {it.st_ino} {it.st_size} {it.st_mtime_ns} {it.st_ctime_ns}"
 
 
-def _write(path: Path, directory: Path) -> None:
+def write_of_file(path: Path, directory: Path) -> None:
     if why := compiled.why_missing():
         raise CommandError(f"this installation cannot make the tables of a file itself: {why}")
-    from fleettrace_analysis.tables import writer  # Cached tables need neither of these.
-    from fleettrace_cli.analyze import files
+    from fleettrace_cli.analyze import files  # Cached tables need no models.
 
-    summary = files.summary_of(path)
+    write([(path, files.report_beside(path))], files.summary_of(path), directory)
+
+
+def write(traces: "list[tuple[Path, Report | None]]", summary: "Summary", directory: Path) -> None:
+    """This needs the compiled analysis. Raises CommandError."""
+    from fleettrace_analysis.tables import writer
+
     try:
-        writer.write([(path, files._report_beside(path))], summary, directory)
+        writer.write(traces, summary, directory)
     except writer.TraceError as error:
         raise CommandError(str(error)) from None

@@ -1,9 +1,11 @@
 """Runs a query, and prints its answer or the list of the tables."""
 
+import contextlib
 import itertools
 import json
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
+from concurrent import futures
 from typing import TYPE_CHECKING
 
 from fleettrace_analysis.tables.schema import TABLES
@@ -16,6 +18,9 @@ if TYPE_CHECKING:
     import duckdb
 
 _FORMS = {None: forms.table, "csv": forms.as_csv, "json": forms.as_json}
+_SETTINGS = "SET enable_progress_bar = false; SET python_enable_replacements = false"
+_AT_ONCE = 2048
+_PATIENCE = 0.1
 _PLAIN = ("boolean", "float", "double", "decimal", "varchar", "enum")
 _INTEGERS = ("tinyint", "smallint", "integer", "bigint", "hugeint")
 _NESTED = ("list", "array", "struct", "map", "tuple", "union", "variant")
@@ -23,33 +28,44 @@ _NESTED = ("list", "array", "struct", "map", "tuple", "union", "variant")
 
 def print_answer(tables: Tables, sql: str | None, form: str | None) -> None:
     """`sql` and `form` are the flags. Raises CommandError, KeyboardInterrupt or BrokenPipeError."""
-    try:
-        with explained():
-            tables.connection.execute("SET enable_progress_bar = false")
-            for line in _listing(tables, form) if sql is None else _answer(tables, sql, form):
-                print(line)
-    except (KeyboardInterrupt, BrokenPipeError):
-        tables.connection.interrupt()
-        raise
-    sys.stdout.flush()
+    lines = _listing(tables, form) if sql is None else _answer(tables, _text(sql), form)
+    with explained(), futures.ThreadPoolExecutor(1) as worker:
+        tables.connection.execute(_SETTINGS)
+        try:
+            while some := _result(worker.submit(list, itertools.islice(lines, _AT_ONCE)), tables):
+                print("\n".join(some), flush=True)
+        finally:
+            tables.connection.abort()
 
 
-def _answer(tables: Tables, sql: str, form: str | None) -> Iterable[str]:
+def _result(lines: futures.Future[list[str]], tables: Tables) -> list[str]:
+    """DuckDB can miss Ctrl-C for as long as a query runs. So it runs in another thread."""
     try:
-        text = sys.stdin.buffer.read().decode("utf-8-sig") if sql == "-" else sql.encode().decode()
+        while not lines.done():
+            futures.wait([lines], _PATIENCE)  # On Windows, only a timeout lets Ctrl-C through.
+    finally:
+        while not lines.done():
+            with contextlib.suppress(KeyboardInterrupt):  # Ctrl-C may come twice.
+                tables.connection.interrupt()
+                futures.wait([lines], _PATIENCE)
+    return lines.result()
+
+
+def _text(sql: str) -> str:
+    try:
+        return sys.stdin.buffer.read().decode("utf-8-sig") if sql == "-" else sql.encode().decode()
     except UnicodeError:
         raise CommandError("the SQL is not valid UTF-8") from None
-    if not text.strip():
-        raise CommandError("the SQL is empty; leave it out to list the tables")
+
+
+def _answer(tables: Tables, text: str, form: str | None) -> Iterator[str]:
     relation: duckdb.DuckDBPyRelation | None = tables.sql(text)
     if relation is None:
-        return ()
-    rows = _rows(relation)
-    first = list(itertools.islice(rows, 1))  # Most errors then come before any output.
-    return _FORMS[form](relation.columns, itertools.chain(first, rows))
+        raise CommandError("the SQL has no statement; leave it out to list the tables")
+    yield from _FORMS[form](relation.columns, _rows(tables, relation))
 
 
-def _rows(relation: "duckdb.DuckDBPyRelation") -> Iterator[list[forms.Value]]:
+def _rows(tables: Tables, relation: "duckdb.DuckDBPyRelation") -> Iterator[list[forms.Value]]:
     """DuckDB turns other values into text itself, since Python lacks some of their types."""
     selected: list[str] = []
     wrappers: dict[int, Callable[[str], str]] = {}
@@ -64,10 +80,12 @@ def _rows(relation: "duckdb.DuckDBPyRelation") -> Iterator[list[forms.Value]]:
             wrappers[at] = forms.Formatted
     if wrappers:
         relation = relation.project(", ".join(selected))
-    for row in map(list, relation.iter_rows()):
-        for at, wrap in wrappers.items():
-            row[at] = None if row[at] is None else wrap(row[at])
-        yield row
+    result = tables.connection.execute(relation.sql_query())  # A relation would keep every row.
+    while rows := result.fetchmany(_AT_ONCE):
+        for row in map(list, rows):
+            for at, wrap in wrappers.items():
+                row[at] = None if row[at] is None else wrap(row[at])
+            yield row
 
 
 def _valid_json(text: str) -> forms.Json:

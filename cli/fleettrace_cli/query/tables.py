@@ -53,12 +53,11 @@ class Tables:
         self.close()
 
     def close(self) -> None:
-        self.connection.interrupt()  # After Ctrl-C, DuckDB's threads would finish the query first.
         self.connection.close()
         self._remove_spill()
 
     def sql(self, text: str) -> "duckdb.DuckDBPyRelation":
-        """Return DuckDB's relation. As in DuckDB, it is None for a statement with no result."""
+        """Return DuckDB's relation. As in DuckDB, it is None if the text has no statement."""
         with explained():
             return self.connection.sql(text)
 
@@ -78,15 +77,11 @@ def require_duckdb() -> ModuleType:
 
 @contextlib.contextmanager
 def explained(prefix: str = "") -> Iterator[None]:
-    """Turn DuckDB's errors into CommandErrors, and its answer to Ctrl-C into KeyboardInterrupt."""
+    """Turn each of DuckDB's errors into a CommandError of one paragraph."""
     try:
         yield
     except require_duckdb().Error as error:
         raise CommandError(prefix + " ".join(_EXCERPT.sub("", str(error)).split())) from None
-    except RuntimeError as error:
-        if isinstance(error.__cause__, KeyboardInterrupt):
-            raise error.__cause__ from None
-        raise
 
 
 def _install_command() -> str:
