@@ -1063,8 +1063,8 @@ spec:
                     type: array
                   unlistedSnapshots:
                     default: 0
-                    description: How many snapshots are older than the 40 in artifacts. They are still
-                      in the store.
+                    description: How many snapshots are older than the 40 in artifacts. `traces` still
+                      lists them.
                     type: integer
                 type: object
                 description: For a session with triggers or keep, when it ends and how its hosts were

@@ -19,7 +19,8 @@ from tests.support import traces
 values = extras.values
 
 BUSY = "import itertools\nfor _ in itertools.count(): pass"
-THROTTLED = "SELECT pod, sum(seconds) AS s FROM intervals WHERE state = 'Throttled' GROUP BY pod"
+THROTTLED = """SELECT namespace || '/' || pod AS pod, sum(seconds) AS s FROM intervals
+WHERE state = 'Throttled' GROUP BY ALL"""
 NOTEBOOK = """
 import sys
 from kubectl_fleettrace import traces
@@ -89,7 +90,7 @@ def test_every_question_is_answered_also_after_the_session_is_deleted(
     summary = plugin("analyze", session.name, "-o=json", "--fail-on=CpuThrottled", code=3)
     (busy,) = (it for it in summary["pods"] if (it["namespace"], it["pod"]) == (namespace, "busy"))
     throttled = {it["pod"]: it["s"] for it in plugin("query", session.name, THROTTLED, "-o=json")}
-    assert throttled["busy"] == pytest.approx(busy["throttledSeconds"], rel=0.01)
+    assert throttled[f"{namespace}/busy"] == pytest.approx(busy["throttledSeconds"], rel=0.01)
     spans = plugin("query", session.name, "-o=json", "SELECT DISTINCT trace_id FROM spans")
     others = {it["trace_id"] for it in spans} - {it["traceId"] for it in summary["requests"]}
 
@@ -99,7 +100,7 @@ def test_every_question_is_answered_also_after_the_session_is_deleted(
     assert (listed["session"], listed["hosts"], listed["nodes"]) == (session.name, hosts, 2)
     request = plugin("analyze", trace, f"--request={min(others)}", "-o=json")
     assert (request["traceId"], request["hops"][0]["node"]) == (min(others), nodes[1])
-    part = "--pod=busy", "--start=1s", "--end=4s"
+    part = f"--pod={namespace}/busy", "--start=1s", "--end=4s"
     plugin("get", trace, *part, "--to=part.pftrace")
     content = (tmp_path / "part.pftrace").read_bytes()
     assert list(traces.machine_names(content).values()) == nodes[:1]

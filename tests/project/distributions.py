@@ -41,6 +41,7 @@ def note_copies():
 
 def run(directory, *command, **env):
     env = {key: it for key, it in os.environ.items() if key != "PYTHONPATH"} | env
+    env["KUBECONFIG"] = os.devnull  # The plugin would look for a file's copy in the user's cluster.
     env["CFLAGS"] = "-O0"  # Optimizing would take most of these tests' time.
     return subprocess.check_output(command, cwd=directory, env=env, text=True)
 

@@ -114,7 +114,10 @@ def test_the_plugin_works_once_installed(venv, tmp_path, origin, capfd):
     (tmp_path / "a.pftrace").write_bytes(b"\n\0")
     with pytest.raises(subprocess.CalledProcessError):
         venv.run("kubectl-fleettrace", "analyze", "a.pftrace")
-    assert capfd.readouterr().err.endswith("`fleettrace` package, which runs on Linux\n")
+    assert capfd.readouterr().err.endswith("IMAGE analyze ./a.pftrace\n")
+    venv.run("kubectl-fleettrace", "analyze", "summary.json", "--fail-on=NoisyNeighbor")
+    code = "from kubectl_fleettrace import traces; print(traces.open('summary.json').summary.text())"
+    assert venv.run("python", "-c", code) == f"{summary.text()}\n"
 
 
 @outside

@@ -4,16 +4,13 @@ Without SQL, it lists the tables and their columns. The first query of a trace m
 later ones find them in your cache folder.
 """
 
-import os
-import signal
-import sys
+import argparse
 from pathlib import Path
 
-from fleettrace_cli.errors import CommandError
-from fleettrace_cli.output import say
 from fleettrace_cli.query import local, output
 from fleettrace_cli.query.flags import add_query
 from fleettrace_cli.query.tables import Tables, require_duckdb
+from fleettrace_cli.running import exit_code_of
 from fleettrace_common.runtime import daemon
 
 
@@ -22,16 +19,10 @@ def main(argv: list[str]) -> int:
     flags.add_argument("trace", metavar="FILE", type=Path, help="the trace")
     add_query(flags)
     args = flags.parse_intermixed_args(argv)
-    try:
-        require_duckdb()
-        with Tables(local.tables_of_file(args.trace)) as tables:
-            output.print_answer(tables, args.sql, args.output)
-    except CommandError as error:
-        say(f"error: {error}")
-        return 1
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 1
-    except KeyboardInterrupt:
-        return 128 + signal.SIGINT
-    return 0
+    return exit_code_of(lambda: _query(args))
+
+
+def _query(args: argparse.Namespace) -> None:
+    require_duckdb()
+    with Tables(local.tables_of_file(args.trace)) as tables:
+        output.print_answer(tables, args.sql, args.output)

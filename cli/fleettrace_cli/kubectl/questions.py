@@ -70,16 +70,19 @@ def delete(cluster: Cluster, trace_id: str) -> StoredTrace:
         return outcome.trace
 
 
+def is_served(cluster: Cluster, kind: str) -> bool:
+    served = cluster.get_if_visible(f"/apis/{API_VERSION}").get("resources", ())
+    return any(it["kind"] == kind for it in served)
+
+
 @contextlib.contextmanager
 def _carried_out(cluster: Cluster, kind: str, spec: Input) -> Iterator[Answer]:
     """The resource is deleted afterwards, which also stops work that nobody waits for any more."""
-    plural = f"{kind.lower()}s"
-    served = cluster.get_if_visible(f"/apis/{API_VERSION}").get("resources", ())
-    if all(it["name"] != plural for it in served):
+    if not is_served(cluster, kind):
         cure = "install or upgrade fleettrace with `kubectl fleettrace install`"
         raise CannotAsk(f"the cluster has no CRD for a {kind}; {cure}")
     # The name is a secret, so that one viewer cannot delete the question of another.
-    name, path = f"ask-{secrets.token_hex(12)}", cluster.collection(plural)
+    name, path = f"ask-{secrets.token_hex(12)}", cluster.collection(f"{kind.lower()}s")
     body = {"apiVersion": API_VERSION, "kind": kind, "metadata": {"name": name}}
     try:
         cluster.request("POST", path, body | {"spec": spec.to_json()})

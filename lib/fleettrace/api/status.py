@@ -267,7 +267,7 @@ class Recorder(Model):
     gaps: list[Gap] = Field(default_factory=list)
     """The newest 20 times between one host and the next, oldest first."""
     unlisted_snapshots: int = 0
-    """How many snapshots are older than the 40 in artifacts. They are still in the store."""
+    """How many snapshots are older than the 40 in artifacts. `traces` still lists them."""
 
     @property
     def open_gap(self) -> Gap | None:

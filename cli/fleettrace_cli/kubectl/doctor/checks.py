@@ -6,7 +6,9 @@ from collections.abc import Generator, Iterator
 
 from fleettrace import __version__
 from fleettrace.api.base import API_VERSION, KIND
+from fleettrace.api.questions import DELETION, QUESTION, trace_id
 from fleettrace.api.status import Phase, Problem, Status
+from fleettrace_cli.kubectl import questions
 from fleettrace_cli.kubectl.cluster import Cluster, Json, PluginError
 from fleettrace_cli.kubectl.doctor.installation import Installation
 from fleettrace_cli.kubectl.doctor.results import FAILED, OK, SKIPPED, Check
@@ -57,6 +59,9 @@ def run_all(cluster: Cluster) -> Generator[Check, None, None]:
     yield (definition := _definition(cluster))
     if definition.result == FAILED:
         return
+    if not all(questions.is_served(cluster, it) for it in (QUESTION, DELETION)):
+        found = f"the CRD of {QUESTION} or {DELETION} is missing, so stored traces cannot be listed"
+        yield Check("questions", FAILED, found, _INSTALL)
     installation = Installation(cluster)
     try:
         for check in installation.checks():
@@ -115,6 +120,9 @@ def _test_sessions(cluster: Cluster, stores: list[str], port: int | None) -> Ite
                 found = "a session's status has no findings, so the CRD or the chart is outdated"
                 yield Check("findings", FAILED, found, _INSTALL)
             yield _store(cluster, store, session, status, port)
+            if status.phase is Phase.SUCCEEDED:
+                with contextlib.suppress(PluginError):
+                    questions.delete(cluster, trace_id(session.name, status.artifacts))
         finally:
             with contextlib.suppress(PluginError):
                 session.delete()

@@ -1,4 +1,4 @@
-"""Finds the release, prepares its namespace and the CRD, and has helm apply the chart.
+"""Finds the release, prepares its namespace and the CRDs, and has helm apply the chart.
 
 Each step can be repeated, so the same command installs, upgrades, and finishes a failed attempt.
 """
