@@ -29,7 +29,7 @@ _MONTH = """(jan(uary)? | feb(ruary)? | mar(ch)? | apr(il)? | may | june? | july
 _NOT_TEXT = re.compile(
     rf"""\s*(
         true | false
-        | [$(]? (\d[\d,]*\.?\d* | \.\d+) (e[+-]?\d+)? [%)]?  # 007, 1.10 and 12e3
+        | [$(]? (\d[\d,]*(\.\d*)? | \.\d+) (e[+-]?\d+)? [%)]?  # 007, 1.10 and 12e3
         | \d+ ([-/:\ t]\d+)+ (\.\d+)? z? | \d+ (:\d+)* \ ?[ap]m  # 1-2 and 10:30
         | \d\d? \. \d\d? \. \d+
         | (\d+[-/\ ]?)? {_MONTH} ([-/\ ]?\d+){{1,2}} | \d+[-/\ ]? {_MONTH}  # mar-1 and 2dec
