@@ -8,7 +8,7 @@ import pytest
 from e2e.cluster import chart, volumes
 from e2e.cluster.chart import NAMESPACE
 from e2e.cluster.commands import CommandError, run, wait_for
-from e2e.sessions import PICKED, doctor_failures, get, kubectl, operators, run_app
+from e2e.sessions import PICKED, created, doctor_failures, get, kubectl, operators, run_app
 from tests.support import traces
 
 STORE = "fleettrace-store"
@@ -96,6 +96,23 @@ def test_a_release_with_no_store_records_and_gives_the_trace_back(apply, nodes, 
     session = recorded(apply)
     traces.assert_recorded(downloaded(session, tmp_path), nodes[:2])
     assert "deletes each trace after 168h" in run("helm", "get", "notes", "fleettrace", *OWN)
+
+
+def test_a_pod_answers_from_it_and_a_trace_is_deleted_from_it(apply, namespace):
+    def plugin(*arguments):
+        return kubectl("fleettrace", *arguments, "-n", namespace)
+
+    session = recorded(apply)
+    (trace,) = json.loads(plugin("traces", "-o=json"))["items"]
+    head = {"apiVersion": "fleettrace.dev/v1alpha1", "kind": "TraceQuestion"}
+    spec = {"ask": "Tables", "trace": trace["id"]}
+    with created(head | {"metadata": {"name": "q", "namespace": namespace}, "spec": spec}):
+        answered = "--for=jsonpath={.status.phase}=Succeeded", "--timeout=2m"
+        kubectl("wait", "tracequestion/q", "-n", namespace, *answered)
+    plugin("delete", trace["id"])
+    assert json.loads(plugin("traces", "-o=json"))["items"] == []
+    with pytest.raises(CommandError, match="was deleted"):
+        plugin("get", session.name)
 
 
 def test_only_the_operator_and_hosts_reach_it_and_only_its_s3_port(namespace, nodes):

@@ -3,13 +3,12 @@
 import contextlib
 import gzip
 import zlib
-from collections.abc import Callable, Iterator
-from contextvars import ContextVar
+from collections.abc import Iterator
 from pathlib import Path
 
 from isal import isal_zlib
 
-from fleettrace_analysis import _packets
+from fleettrace_analysis import _packets, progress
 
 _BLOCK = 1 << 20
 _LARGEST_PACKET = 64 << 20
@@ -18,18 +17,6 @@ _FREE_EXPANSION, _MOST_EXPANSION = 32 << 20, 200
 """A file may expand to so many bytes, and to so many times its size more."""
 _PLAIN, _DEFLATE = 0, 50
 _GZIP = b"\x1f\x8b"
-
-_watcher = ContextVar[Callable[[int, int], None]]("watcher", default=lambda done, size: None)
-
-
-@contextlib.contextmanager
-def watched(watcher: Callable[[int, int], None]) -> Iterator[None]:
-    """Within this, tell how many of a file's bytes are read. Each reading of it starts with 0."""
-    token = _watcher.set(watcher)
-    try:
-        yield
-    finally:
-        _watcher.reset(token)
 
 
 class TraceError(Exception):
@@ -73,11 +60,11 @@ class Reader:
                         f"{self.path} must be a regular file, since it is read more than once"
                     )
                 source = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(_GZIP) else file
-                size, tell = self.path.stat().st_size, _watcher.get()
+                size = self.path.stat().st_size
                 self._room = _FREE_EXPANSION + _MOST_EXPANSION * size
-                tell(0, size)
+                progress.note_read(0, size)
                 while piece := source.read1(_BLOCK):
-                    tell(file.tell(), size)
+                    progress.note_read(file.tell(), size)
                     self._spend(len(piece))
                     yield piece
         except (EOFError, zlib.error, gzip.BadGzipFile):

@@ -10,8 +10,9 @@ from hypothesis import strategies as st
 from perfetto.protos.perfetto.trace.perfetto_trace_pb2 import Trace
 
 from fleettrace.summary import Summary
+from fleettrace_analysis import progress
 from fleettrace_analysis.analyze import TraceError, analyze
-from fleettrace_analysis.survey import growth
+from fleettrace_analysis.survey import growth, survey
 from tests.analysis import made_up
 
 
@@ -133,3 +134,15 @@ def packed(*packets):
 def test_a_small_file_that_would_cost_much_is_refused(tmp_path, make, cause):
     with pytest.raises(TraceError, match=f"beyond the limits of the analysis: .*{cause}"):
         analyzed(tmp_path, make())
+
+
+@pytest.mark.parametrize("most_records", [10**6, 1], ids=["one batch", "a batch for each node"])
+def test_the_progress_of_an_analysis_only_grows(tmp_path, monkeypatch, most_records):
+    monkeypatch.setattr(survey, "_MOST_RECORDS", most_records)
+    monkeypatch.setattr(survey, "_FIRST_BATCH", 1)
+    shares = []
+    with progress.watched(lambda step, share: shares.append(share)):
+        progress.begin("analysing")
+        made_up.analyzed(tmp_path, *made_up.two_troubles())
+    assert shares == sorted(shares)
+    assert (shares[0], 0.4 < shares[-1] < 1) == (0, True)

@@ -49,6 +49,10 @@ class Session:
     def delete(self):
         self._api.delete(PLURAL, self._body)
 
+    def forget(self):
+        """Take what is stored so far out of the status."""
+        self._status.artifacts = []
+
     def unlist(self, count):
         """Say that so many snapshots came before those that are stored."""
         self._status.recorder = Recorder(unlisted_snapshots=count)

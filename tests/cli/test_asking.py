@@ -151,6 +151,23 @@ async def test_a_trace_without_a_summary_and_a_file_that_is_its_copy(
         assert b"add_up" in gzip.decompress((await it.communicate())[0])
 
 
+async def test_a_snapshot_that_the_status_no_longer_lists_keeps_its_number(
+    cluster, session, asking, tmp_path
+):
+    session.store(b"second", snapshot="02-oom")
+    session.forget()
+    session.store(b"ninth", snapshot="09-oom")
+    session.unlist(8)
+    session.enter("Succeeded")
+    async with running_operator(cluster):
+        for forget_more in (session.delete, lambda: None):
+            saved = (await session.plugin("get", "slow", "--snapshot=2")).stdout.strip()
+            assert (saved, (tmp_path / saved).read_bytes()) == ("slow-02-oom.pftrace", b"second")
+            refused = await session.plugin("get", "slow", "--snapshot=3", code=1)
+            assert "by its id, which `kubectl fleettrace traces -n shop` lists" in refused.stderr
+            forget_more()
+
+
 async def test_an_earlier_release_s_summary_is_made_anew(cluster, session, asking, tmp_path):
     (node, _) = nodes()
     old = made_up.analyzed(tmp_path, node).model_copy(update={"analyzed_by": None, "findings": []})

@@ -5,6 +5,8 @@ import time
 
 import pytest
 
+from fleettrace_cli.errors import CommandError
+from fleettrace_cli.stored import pod
 from fleettrace_common.plan.job import Bundled, Store
 from fleettrace_common.stores import bundled, s3_copy, upkeep
 from fleettrace_common.stores.folders import Folder, StoreError
@@ -82,6 +84,9 @@ async def test_a_full_server_says_so_and_expiry_frees_its_disk(tmp_path, monkeyp
         pieces = s3_copy.plan([s3_copy.StoredPart("shop/slow/part", len(content))], len(content))
         await s3_copy.join(store, "shop/slow/joined", file, pieces, lambda: None)
         assert await folder.get("joined") == content
+        await pod.require_room(store, 9 << 20)
+        with pytest.raises(CommandError, match="too full for an answer of 90Mi"):
+            await pod.require_room(store, 90 << 20)
 
         with pytest.raises(StoreError, match="InternalError"):
             for number in range(100):

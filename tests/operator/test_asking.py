@@ -298,6 +298,8 @@ async def test_the_oldest_answers_make_room_and_all_expire_with_their_trace(
     asker.post(ask="Summary", trace=trace)
     await until(asker.kubelet.pods)
     assert sorted(it.split("/")[-2] for it in asker.files() - own) == names[:3:2]
+    asker.post(ask="Tables", trace=trace)
+    await until(lambda: len(asker.files() - own) == 1)
     for name in own:
         os.utime(asker.store / name, (0, status.now().timestamp() - 100))
-    assert await upkeep.delete_older(cluster.settings.stores["default"], 50) == 4
+    assert await upkeep.delete_older(cluster.settings.stores["default"], 50) == 3

@@ -116,7 +116,9 @@ def test_the_plugin_works_once_installed(venv, tmp_path, origin, capfd):
         venv.run("kubectl-fleettrace", "analyze", "a.pftrace")
     assert capfd.readouterr().err.endswith("IMAGE analyze ./a.pftrace\n")
     venv.run("kubectl-fleettrace", "analyze", "summary.json", "--fail-on=NoisyNeighbor")
-    code = "from kubectl_fleettrace import traces; print(traces.open('summary.json').summary.text())"
+    code = (
+        "from kubectl_fleettrace import traces; print(traces.open('summary.json').summary.text())"
+    )
     assert venv.run("python", "-c", code) == f"{summary.text()}\n"
 
 

@@ -14,7 +14,7 @@ from typing import NoReturn, Self
 from google.protobuf.message import DecodeError
 
 from fleettrace.summary import MOST_TRIGGERS
-from fleettrace_analysis import _packets, _spans
+from fleettrace_analysis import _packets, _spans, progress
 from fleettrace_analysis.reader import Reader, TraceError
 from fleettrace_analysis.survey.details import PODS, Details
 from fleettrace_analysis.survey.growth import Budget
@@ -105,10 +105,12 @@ class Survey:
         """Yield every machine once, with its details, in order of their names."""
         waiting = sorted(self.machines.values(), key=lambda it: it.name)
         if self._has_all_details:
+            progress.note_batch(0, len(waiting), len(waiting))
             yield waiting
             return
         count = _FIRST_BATCH
         while batch := waiting[:count]:
+            progress.note_batch(len(self.machines) - len(waiting), len(batch), len(self.machines))
             if records := self._read_details(batch):
                 yield batch
                 del waiting[:count]

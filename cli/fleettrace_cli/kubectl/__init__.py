@@ -19,6 +19,7 @@ saving.py           Saves traces where --to says, and prints their paths.
 findings.py         Prints a session's findings.
 download.py         Downloads one file, and names it.
 progress.py         Shows a session's progress.
+progress_bar.py     Shows how far the work on a question has come.
 sessions.py         Reads and changes one TraceSession.
 files.py            Fetches the files of a session or an answer, through the operator.
 cluster.py          Sends requests to the API server.

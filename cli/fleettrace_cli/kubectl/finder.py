@@ -63,10 +63,14 @@ class Finder:
         except PluginError as error:
             if error.code != HTTPStatus.NOT_FOUND:
                 raise
-            if not (left := self._left_by(name.rpartition("/")[2], snapshot)):
+            if not (left := self._left_by(name.rpartition("/")[2])):
                 raise
-        output.say(f"The session {left.session} is gone, so this is its stored trace {left.id}.")
-        return self.with_id(left.id)
+        if snapshot is None:
+            trace = max(left, key=lambda it: (not it.trigger, it.time))
+        else:
+            trace = self._numbered(left, snapshot, f"the session {left[0].session} is gone")
+        output.say(f"The session {trace.session} is gone, so this is its stored trace {trace.id}.")
+        return self.with_id(trace.id)
 
     def every_trace(self, name: str) -> Iterator[ClusterTrace]:
         """Yield a session's trace and snapshots: those that it lists, or else all stored."""
@@ -115,11 +119,9 @@ class Finder:
             oldest, newest = min(snapshots, default=1), max(snapshots, default=0)
             if not 1 <= snapshot < oldest:
                 raise PluginError(f"--snapshot: {session} has {newest}, counted from 1")
-            if older := self._left_by(session.name, snapshot, session.uid):
-                return self.with_id(older.id)
-            listing = shlex.join(self.cluster.command("traces", session.name))
-            why = f"lists only {oldest} to {newest}; `{listing}` gives the ids of older ones"
-            raise PluginError(f"--snapshot: {session} {why}")
+            older = [it for it in self._left_by(session.name) if it.session_uid == session.uid]
+            why = f"{session} lists only {oldest} to {newest}"
+            return self.with_id(self._numbered(older, snapshot, why).id)
         if not status.artifacts:
             raise PluginError(f"{session} has no trace. {output.headline(status)}")
         # One of several hosts can end long before the others.
@@ -142,16 +144,22 @@ class Finder:
                 output.say(f"warning: {problem}")
         return _warned(ClusterTrace(session, names, files, missing, self._directory))
 
-    def _left_by(self, name: str, snapshot: int | None, uid: str = "") -> StoredTrace | None:
-        """Choose among the stored traces of the newest session that had this name."""
+    def _left_by(self, name: str) -> list[StoredTrace]:
+        """Return the stored traces of the newest session that had this name."""
         try:
             traces, _ = questions.stored_traces(self.cluster, name)
         except (questions.CannotAsk, SpecError):
-            return None
-        own = [it for it in traces if it.session_uid == (uid or traces[-1].session_uid)]
-        if snapshot is not None:
-            return next((it for it in own if it.snapshot == snapshot), None)
-        return max(own, key=lambda it: (not it.trigger, it.time), default=None)
+            return []
+        return [it for it in traces if it.session_uid == traces[-1].session_uid]
+
+    def _numbered(self, traces: list[StoredTrace], snapshot: int, why: str) -> StoredTrace:
+        if found := next((it for it in traces if it.snapshot == snapshot), None):
+            return found
+        listing = shlex.join(self.cluster.command("traces"))
+        raise PluginError(
+            f"--snapshot: {why}, and no stored trace is known as its snapshot {snapshot}; "
+            f"choose one by its id, which `{listing}` lists"
+        )
 
     def _directory(self) -> Path:
         """What is saved with --to is made beside it, because /tmp may be in memory."""

@@ -6,21 +6,16 @@ import time
 from collections.abc import Iterator
 from http import HTTPStatus
 
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
-
 from fleettrace.api import questions
 from fleettrace.api.base import API_VERSION, Input
 from fleettrace.api.questions import Answer, Ask, Deletion, Question, State, StoredTrace
 from fleettrace.api.status import Download
-from fleettrace_cli import output
+from fleettrace_cli.kubectl import progress_bar
 from fleettrace_cli.kubectl.cluster import Cluster, PluginError, retried
 from fleettrace_cli.kubectl.files import Files
 
 _FIRST_PERIOD, _PERIOD = 0.05, 0.5
 _OPERATOR_TIMEOUT = 30.0
-_QUIET_TIME = 1.0
-"""An answer that comes within so many seconds shows no progress."""
 
 
 class CannotAsk(PluginError):
@@ -103,28 +98,15 @@ def _carried_out(cluster: Cluster, kind: str, spec: Input) -> Iterator[Answer]:
 
 def _wait(cluster: Cluster, path: str) -> Answer:
     """Once the operator has taken it up, the chart's timeouts.answer limits the wait."""
-    console = Console(stderr=True)
-    columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
-    bar = Progress(*columns, console=console, transient=True, redirect_stdout=False)
-    began, period, said, task = time.monotonic(), _FIRST_PERIOD, "", None
-    with bar if console.is_terminal else contextlib.nullcontext():
+    began, period = time.monotonic(), _FIRST_PERIOD
+    with progress_bar.shown("In the cluster") as show:
         while True:
             answer = Answer.model_validate(retried(lambda: cluster.get(path)).get("status", {}))
-            waited = time.monotonic() - began
             if answer.phase.finished:
                 return answer
-            if not answer.message and waited > _OPERATOR_TIMEOUT:
+            if not answer.message and time.monotonic() > began + _OPERATOR_TIMEOUT:
                 raise CannotAsk("no operator has taken it up; see `kubectl fleettrace doctor`")
-            if waited > _QUIET_TIME:
-                line = f"In the cluster: {answer.message or 'waiting for the operator'}"
-                if line != said:
-                    if task is not None:
-                        bar.remove_task(task)
-                    total = None if answer.percent is None else 100
-                    task = bar.add_task(output.printable(said := line), total=total)
-                    if not console.is_terminal:
-                        output.say(line)
-                if task is not None:
-                    bar.update(task, completed=answer.percent)
+            share = None if answer.percent is None else answer.percent / 100
+            show(answer.message or "waiting for the operator", share)
             time.sleep(period)
             period = min(period * 1.3, _PERIOD)

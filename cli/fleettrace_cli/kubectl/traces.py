@@ -8,20 +8,19 @@ import argparse
 import contextlib
 import functools
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
-
-from rich.console import Console
 
 from fleettrace import __version__
 from fleettrace.api import questions as models
 from fleettrace.api.questions import Ask, Question
 from fleettrace.api.status import Artifact
 from fleettrace.summary import Summary
+from fleettrace_analysis import progress as estimate
 from fleettrace_cli import compiled, excerpts, output
 from fleettrace_cli.analyze import files
-from fleettrace_cli.kubectl import download, progress, questions
+from fleettrace_cli.kubectl import download, progress, progress_bar, questions
 from fleettrace_cli.kubectl.cluster import PluginError
 from fleettrace_cli.kubectl.files import Files
 from fleettrace_cli.kubectl.sessions import Session
@@ -81,7 +80,8 @@ class ClusterTrace(Trace):
         if not compiled.why_missing():
             lacks = "No stored summary has all of it" if stored else "No summary is stored"
             output.say(f"{lacks}, so the trace is downloaded and analysed here.")
-            return answers.analyzed(self, request, renew=False)
+            with _working_here():
+                return answers.analyzed(self, request, renew=False)
         try:
             return self._summary_in(self.answer(Ask.SUMMARY, request=request))
         except questions.CannotAsk as error:
@@ -117,7 +117,7 @@ class ClusterTrace(Trace):
         self.wait_for_analysis()
         question = Question.parse({"ask": ask, "trace": self.id, **fields})
         if not (why := compiled.why_missing()):
-            with Console(stderr=True).status(f"Working here to {_WORK[ask]}"):
+            with _working_here():
                 answers.write(self, question, directory)
             return
         try:
@@ -152,6 +152,12 @@ class ClusterTrace(Trace):
 
     def _summary_in(self, directory: Path) -> Summary:
         return files.summary_of(directory / "summary.json")
+
+
+@contextlib.contextmanager
+def _working_here() -> Iterator[None]:
+    with progress_bar.shown("On this computer") as show, estimate.watched(show):
+        yield
 
 
 def tables_key(trace_id: str, size: int) -> str:

@@ -9,6 +9,7 @@ from fleettrace import __version__
 from fleettrace.api.questions import Ask, Question
 from fleettrace.api.status import Artifact
 from fleettrace.summary import Summary
+from fleettrace_analysis import progress
 from fleettrace_cli import excerpts, flag_values
 from fleettrace_cli.analyze import files
 from fleettrace_cli.errors import CommandError
@@ -22,6 +23,7 @@ def write(trace: Trace, question: Question, directory: Path) -> None:
     if question.ask is Ask.SUMMARY:
         if excerpts.is_wanted(part):
             source = _source(trace, part, trace.stored_summary())
+            progress.begin("cutting the part out, and analysing it")
             summary = files.summary_of_part(source, part, trace.report, question.request)
         else:
             summary = trace.summary(question.request)
@@ -30,12 +32,17 @@ def write(trace: Trace, question: Question, directory: Path) -> None:
         whole = None
         with contextlib.suppress(CommandError):  # A trace that cannot be analysed can still be cut.
             whole = trace.summary()
-        excerpts.write(_source(trace, part, whole), directory / "excerpt.pftrace", part, whole)
+        source = _source(trace, part, whole)
+        progress.begin("cutting the trace", has_batches=False)
+        excerpts.write(source, directory / "excerpt.pftrace", part, whole)
     elif question.ask is Ask.PROFILE:
-        (directory / "cpu.pprof").write_bytes(files.pprof_of(_as_one_file(trace, trace.files)))
+        path = _as_one_file(trace, trace.files)
+        progress.begin("reading the samples")
+        (directory / "cpu.pprof").write_bytes(files.pprof_of(path))
     else:
         summary = trace.summary()
         each = [(trace.path_of(it), trace.reports.get(it.host or 0)) for it in trace.files]
+        progress.begin("making the tables")
         local.write(each, summary, directory)
 
 
@@ -46,13 +53,16 @@ def analyzed(trace: Trace, request: str | None, *, renew: bool) -> Summary:
         stored = trace.summaries.get(host := file.host or 0)
         lacks_request = request and not host and not trace.has_stored(request)
         if not stored or lacks_request or (renew and is_older(stored)):
-            wanted = None if host else request
-            stored = analyze(trace.path_of(file), trace.reports.get(host), wanted)
+            path = trace.path_of(file)
+            progress.begin("analysing the trace" + f" of host {host}" * bool(host))
+            stored = analyze(path, trace.reports.get(host), None if host else request)
         by_host[host] = stored
     summary = trace.merged(by_host)
     with_spans = [it for it in trace.files if it.host and by_host[it.host].span_count]
     if request and with_spans:
-        summary.requests = analyze(_as_one_file(trace, with_spans), None, request).requests
+        path = _as_one_file(trace, with_spans)
+        progress.begin("following the request")
+        summary.requests = analyze(path, None, request).requests
     return summary
 
 
@@ -115,5 +125,6 @@ def _as_one_file(trace: Trace, wanted: list[Artifact]) -> Path:
     paths = [trace.path_of(it) for it in wanted]
     if not paths[1:]:
         return paths[0]
+    progress.begin("joining the hosts' traces", has_batches=False)
     excerpts.write(excerpts.Source(paths), joined := trace.directory / "joined.pftrace")
     return joined

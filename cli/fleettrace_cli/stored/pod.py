@@ -11,13 +11,16 @@ from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
+from fleettrace.api import scalars
 from fleettrace.api.status import Artifact
 from fleettrace.summary import Summary
-from fleettrace_analysis import reader
+from fleettrace_analysis import progress
 from fleettrace_cli.errors import CommandError
 from fleettrace_cli.stored import answers
 from fleettrace_cli.stored.trace import Trace, absent_hosts
+from fleettrace_common.plan.job import Store
 from fleettrace_common.runtime import daemon
+from fleettrace_common.stores import bundled, upkeep
 from fleettrace_common.stores.answers import PROGRESS, REFUSED, RESULT, AnswerJob, Result, Step
 from fleettrace_common.stores.folders import Folder, MissingFileError, StoreError
 
@@ -25,6 +28,8 @@ _PROGRESS_PERIOD = 1.0
 _STORE_TIMEOUT = 30.0
 """For how many seconds a store that fails is tried again."""
 _LONGEST_MESSAGE = 3000
+_SMALL_ANSWER = 8 << 20
+_MOST_USED = 0.75
 
 _Result = TypeVar("_Result")
 
@@ -58,7 +63,6 @@ class _InStore(Trace):
         self.step = Step(message="starting")
         self._folder = Folder(job.store, job.namespace)
         self._loop = asyncio.get_running_loop()
-        self._reading = 0
 
     def beside(self, file: Artifact, name: str) -> bytes | None:
         return self._wait(partial(self._folder.get, self._folder.beside(file.url, f"{name}.json")))
@@ -72,9 +76,8 @@ class _InStore(Trace):
     def summary(self, request: str | None = None) -> Summary:
         return answers.analyzed(self, request, renew=True)
 
-    def note_reading(self, done: int, size: int) -> None:
-        self._reading += not done
-        self._show(f"analysing the trace, in reading {self._reading}", done, size)
+    def show(self, step: str, share: float) -> None:
+        self.step = Step(message=step, percent=min(int(100 * share), 100))
 
     async def _fetch(self, file: Artifact, path: Path) -> str:
         digest, name = hashlib.sha256(), file.url.removeprefix(self._folder.url(""))
@@ -84,13 +87,10 @@ class _InStore(Trace):
                 async for piece in self._folder.read(name):
                     content.write(piece)
                     digest.update(piece)
-                    self._show(f"fetching the trace{of}", content.tell(), file.size_bytes)
+                    self.show(f"fetching the trace{of}", content.tell() / max(file.size_bytes, 1))
         except MissingFileError:
             raise CommandError(f"{file.url} has just expired, or was deleted") from None
         return digest.hexdigest()
-
-    def _show(self, message: str, done: int, size: int) -> None:
-        self.step = Step(message=message, percent=min(100 * done // max(size, 1), 100))
 
     def _wait(self, request: Callable[[], Awaitable[_Result]]) -> _Result:
         return asyncio.run_coroutine_threadsafe(_retried(request), self._loop).result()
@@ -101,9 +101,10 @@ async def _answer(job: AnswerJob, directory: Path) -> None:
     (made := directory / "answer").mkdir()
     reporting = asyncio.create_task(_keep_reporting(trace, folder))
     try:
-        with reader.watched(trace.note_reading):
+        with progress.watched(trace.show):
             await asyncio.to_thread(answers.write, trace, job.question, made)
         trace.step = Step(message="storing the answer")
+        await require_room(job.store, sum(it.stat().st_size for it in made.iterdir()))
         result = Result(
             artifacts=[
                 await _retried(partial(folder.put_file, it.name, it))
@@ -113,6 +114,15 @@ async def _answer(job: AnswerJob, directory: Path) -> None:
     finally:
         reporting.cancel()
     await _retried(partial(folder.put, RESULT, result.model_dump_json().encode()))
+
+
+async def require_room(store: Store, size: int) -> None:
+    """Tables are several times as large as their trace, and must not cost a recording its room."""
+    if store.bundled and size > _SMALL_ANSWER:
+        usage = await _retried(partial(upkeep.usage, store))
+        if usage and usage.used + size > _MOST_USED * usage.capacity:
+            fault = bundled.too_full(usage, f"an answer of {scalars.show_size(size)}")
+            raise CommandError(f"{fault}. Its last quarter is kept for new traces.")
 
 
 async def _keep_reporting(trace: _InStore, folder: Folder) -> None:

@@ -31,7 +31,7 @@ _PERIOD = 0.3
 _MIB = 1 << 20
 _USUAL_MEMORY, _MOST_MEMORY = 256 * _MIB, 1024 * _MIB
 _DISK_SLACK = 256 * _MIB
-_TABLES_GROWTH = 10
+_TABLES_GROWTH = 30
 """The tables may take so many times the room of their trace, which is compressed."""
 _AT_ONCE = {"gracePeriodSeconds": 1}
 

@@ -154,7 +154,8 @@ class Desk:
             folder = self._folder(trace)
             asked.answer = kept.folder_for(trace, question, self._pods.image)
             if not (made := await kept.files_in(folder, asked.answer)):
-                await kept.make_room(folder, trace, {it.answer for it in self._asked.values()})
+                in_use = {it.answer for it in self._asked.values()}
+                await kept.make_room(folder, trace, question.ask, in_use)
                 job = AnswerJob(
                     question=question,
                     store=folder.store,

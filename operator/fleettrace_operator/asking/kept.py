@@ -37,8 +37,11 @@ async def files_in(folder: Folder, answer: str) -> list[Artifact] | None:
     return None
 
 
-async def make_room(folder: Folder, trace: Trace, in_use: Container[str | None]) -> None:
-    """Delete the oldest answers beyond the bounds, except those whose folders are `in_use`."""
+async def make_room(folder: Folder, trace: Trace, ask: Ask, in_use: Container[str | None]) -> None:
+    """Before an answer is made, delete the oldest beyond the bounds, unless they are `in_use`.
+
+    New tables replace those that another image has made.
+    """
     sizes = Counter[str]()
     times: dict[str, datetime] = {}
     async for name, about in folder.files(trace.answers):
@@ -47,7 +50,8 @@ async def make_room(folder: Folder, trace: Trace, in_use: Container[str | None])
         times[answer] = about["last_modified"]
     room = max(_ROOM * sum(it.size_bytes for it in trace.artifacts), _LEAST_ROOM)
     for number, answer in enumerate(sorted(times, key=times.__getitem__, reverse=True), 1):
-        is_excerpt = answer.startswith(f"{trace.answers}/{Ask.EXCERPT.lower()}-")
-        room -= sizes[answer] * is_excerpt
-        if (number > _MOST_ANSWERS or (is_excerpt and room < 0)) and answer not in in_use:
+        kind = answer.rpartition("/")[2].partition("-")[0].capitalize()
+        room -= sizes[answer] * (kind == Ask.EXCERPT)
+        is_spare = room < 0 if kind == Ask.EXCERPT else kind == ask == Ask.TABLES
+        if (is_spare or number > _MOST_ANSWERS) and answer not in in_use:
             await folder.clear(answer)

@@ -1,7 +1,7 @@
 """Writes containers into the trace as track events.
 
 Counters are grouped by node, pod and container, and each process is marked with its container.
-docs/diagnose/queries.md relies on these names. A crowded node writes thousands of values
+docs/reference/tracks.md relies on these names. A crowded node writes thousands of values
 a second, so each packet is joined from parts that were serialized once.
 """
 
