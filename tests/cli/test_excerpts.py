@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import subprocess
 import zlib
 
 import pytest
@@ -16,6 +17,7 @@ from tests.analysis import made_up
 from tests.analysis.made_up import MS
 from tests.cli import summaries
 from tests.support import trace_processor, traces
+from tests.support.daemons import FLEETTRACE
 
 
 def parsed(*words):
@@ -155,3 +157,17 @@ def test_a_label_that_expands_too_far_is_not_read(cut, monkeypatch):
     part = cut("--node=a")
     monkeypatch.setattr(label, "_LARGEST", 1000)
     assert excerpts.carried_by(part) is None
+
+
+def test_analyze_names_the_finding_that_a_short_excerpt_alone_does_not_show(whole, cut):
+    found = whole[1].findings[1]
+    start = max(found.worst.offset_seconds - 0.01, 0)
+    part = cut(f"--node={found.node}", f"--start={start:.3f}s", f"--end={start + 0.03:.3f}s")
+    done = subprocess.run([FLEETTRACE, "analyze", part], capture_output=True, text=True, check=True)
+    assert "Nothing found." in done.stdout
+    assert done.stderr == f"The whole trace has its finding 2 in this excerpt: {found.message}\n"
+
+
+def test_the_page_of_a_part_does_not_give_its_own_numbers_to_open(whole):
+    command = [FLEETTRACE, "analyze", whole[0], "--node=b", "-o=html"]
+    assert f"open {whole[0]} --node=b</code>" in subprocess.check_output(command, text=True)

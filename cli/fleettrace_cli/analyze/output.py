@@ -43,10 +43,24 @@ def print_result(
     names: tuple[object, object],
 ) -> None:
     """Print what the flags of `analyze` ask for. `earlier` is the summary of --compare."""
+    if args.start is not None:
+        say("The times in these findings count from --start.")
     if earlier:
         print_comparison(earlier, summary, names, args.output)
     else:
         print_summary(summary, args.output, [*open_command, *excerpts.as_flags(args)], args.request)
+
+
+def say_what_it_was_cut_for(file: Path, own: Summary) -> None:
+    """A few seconds that are analysed alone can lack the finding that the whole trace has there."""
+    excerpt, whole = excerpts.carried_by(file) or (None, None)
+    if not (excerpt and whole):
+        return
+    found = {(it.kind, it.namespace, it.workload or it.node) for it in own.findings}
+    for number, it in enumerate(whole.findings, 1):
+        is_new = (it.kind, it.namespace, it.workload or it.node) not in found
+        if is_new and excerpts.has_worst(excerpt, it):
+            say(f"The whole trace has its finding {number} in this excerpt: {it.message}")
 
 
 def print_summary(

@@ -37,6 +37,7 @@ def _analyze(args: argparse.Namespace) -> int:
         return 0
     earlier = args.compare and files.summary_of(args.compare)
     summary = files.summary_of(args.trace, args.request, args)
+    output.say_what_it_was_cut_for(args.trace, summary)
     command = files.open_command(args.trace)
     output.print_result(args, summary, command, earlier, (args.compare, args.trace))
     return fail_on.exit_code(summary, earlier)

@@ -7,6 +7,7 @@ from fleettrace.api.questions import Ask
 from fleettrace.summary import Summary
 from fleettrace_cli import compiled, excerpts, output
 from fleettrace_cli.analyze import files
+from fleettrace_cli.analyze.output import say_what_it_was_cut_for
 from fleettrace_cli.errors import CommandError
 from fleettrace_cli.kubectl import local_files
 from fleettrace_cli.kubectl.finder import Finder
@@ -60,7 +61,8 @@ def of_file(
     if compiled.why_missing() and (carried := excerpts.carried_by(file)) and carried[1]:
         output.say(f"{file} is an excerpt, and these are the findings of the whole trace.")
         return carried[1]
-    return files.summary_of(file, request, part)
+    say_what_it_was_cut_for(file, found := files.summary_of(file, request, part))
+    return found
 
 
 def tables(find: Finder, name: str, snapshot: int | None, sql: str | None = None) -> Path:

@@ -73,6 +73,9 @@ def _card(
     first, stop, rest = finding.message.partition(". ")
     noun = "replica" if finding.namespace else "instance"
     replicas = [(it.pod, it.node, units.duration(it.seconds)) for it in finding.replicas]
+    # `open` numbers the findings of the whole trace, and not those of a part.
+    is_part = any(it.reason == "Excerpt" for it in summary.limitations)
+    which = [] if is_part else ["--finding", str(number)]
     return h.article(id=f"finding-{number}")[
         h.p(".note")[h.b[f"{number}. {facts[0]}"], [f" · {it}" for it in facts[1:]]],
         h.h2[first + stop],
@@ -85,9 +88,7 @@ def _card(
             f"The same trouble in {units.count(len(replicas), f'other {noun}')}",
             table((noun.capitalize(), "Node", "Cost"), replicas, numeric={2}),
         ),
-        h.p(".note")[
-            moment, "To see it: ", h.code[shlex.join([*open_command, "--finding", str(number)])]
-        ],
+        h.p(".note")[moment, "To see it: ", h.code[shlex.join([*open_command, *which])]],
     ]
 
 
