@@ -110,8 +110,9 @@ def test_every_question_is_answered_also_after_the_session_is_deleted(
         serving.terminate()
         assert "busy was throttled" in serving.stderr.read()
     assert served.endswith(content)
-    compared = plugin("analyze", trace, "--compare=part.pftrace", "--fail-on=new", "-o=json")
-    assert {it["change"] for it in compared["findings"]} == {"Remains"}
+    compared = plugin("analyze", trace, "--compare=part.pftrace", "-o=json")
+    changes = {(it["change"], it["after"]["pod"]) for it in compared["findings"] if it["after"]}
+    assert (compared["before"]["nodes"], ("Remains", "busy") in changes) == (1, True)
     notebook = [venv / "python", "-c", NOTEBOOK, trace, namespace]
     assert subprocess.check_output(notebook, env=plugin.env, text=True) == "2 [(2,)]\n"
 

@@ -31,6 +31,8 @@ class Source(NamedTuple):
     """Where the whole trace starts, if these files may not show that."""
     share: float = 1
     """How much of the whole trace they are."""
+    id: str | None = None
+    """The id of the whole trace, if it is a stored one."""
 
 
 def is_wanted(args: argparse.Namespace) -> bool:
@@ -46,6 +48,21 @@ def as_flags(args: argparse.Namespace) -> list[str]:
     flags = [f"--{name}={','.join(it)}" for name in ("node", "pod") if (it := getattr(args, name))]
     times = ((name, getattr(args, name)) for name in ("start", "end"))
     return flags + [f"--{name}={flag_values.show_time(it)}" for name, it in times if it is not None]
+
+
+def within(excerpt: Excerpt, args: argparse.Namespace | None) -> argparse.Namespace:
+    """Return the flags that choose the excerpt from its trace, where `args` chooses nothing."""
+    asked = _asked(args)
+    start, end = (
+        max(it - excerpt.origin_ns, 0) / 1e9 if excerpt.limits_time else None
+        for it in (excerpt.start_ns, excerpt.end_ns)
+    )
+    return argparse.Namespace(
+        node=asked.nodes if asked.nodes or asked.pods else sorted(excerpt.nodes or ()),
+        pod=asked.pods,
+        start=start if asked.start is None else asked.start,
+        end=end if asked.end is None else asked.end,
+    )
 
 
 def _asked(args: argparse.Namespace | None) -> Asked:
@@ -76,6 +93,7 @@ def write(
             source.files, path, asked.nodes, asked.pods, times, source.origin, earlier
         )
         excerpt.asked, excerpt.share = asked, excerpt.share * source.share
+        excerpt.source = earlier.source if earlier else source.id
         purpose = getattr(args, "finding", None), getattr(args, "request", None)
         if earlier and not any(purpose):
             purpose = earlier.finding, earlier.request

@@ -64,17 +64,15 @@ def _row(node: NodeReport, reasons: list[str]) -> tuple[str, ...]:
     )
 
 
-def notes(report: Report, spec: dict[str, Any] | None = None) -> list[str]:
+def notes(report: Report, spec: dict[str, Any]) -> list[str]:
     """Return a line for each different note, with the first few of the nodes that made it.
 
-    With the session's spec, it leaves out the notes that every healthy recording can have.
+    It leaves out the notes that every healthy recording can have, unless the spec asks for that.
     """
-    routine: tuple[str, ...] = ()
-    if spec is not None:
-        # Too large a share without a pod is a problem too. No finding needs the CPUs' frequency.
-        routine = ("has no pod in the trace",)
-        if "cpufreq" not in json.dumps(spec):
-            routine += ("this node has no cpufreq counters",)
+    # Too large a share without a pod is a problem too. No finding needs the CPUs' frequency.
+    routine: tuple[str, ...] = ("has no pod in the trace",)
+    if "cpufreq" not in json.dumps(spec):
+        routine += ("this node has no cpufreq counters",)
     noted: dict[str, list[str]] = {}
     for node in report.nodes:
         for note in node.notes:

@@ -467,6 +467,8 @@ class Summary(Model):
     session: SessionId | None = None
     start_ns: int
     end_ns: int
+    offset_seconds: float | None = None
+    """For an excerpt, how far into the whole trace it starts. Other offsets count that in too."""
     step_seconds: float
     """The length of each step of a node's `busy` and `queue`, which begin at `start_ns`."""
     partial: bool = False

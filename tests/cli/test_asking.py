@@ -106,6 +106,11 @@ async def test_a_part_is_analysed_cut_and_opened_at_its_finding(session, two_hos
         link = (await it.stdout.readline()).decode().strip()
         assert (await (await client.get(f"{link}trace")).read()).endswith(content)
         assert "ledger-1" in await (await client.get(f"{link}start.json")).text()
+    for program in (WITHOUT_ANALYSIS, PLUGIN):
+        alone = await printed(session, "analyze slow-excerpt.pftrace", program=program)
+        assert kinds(alone) == ["NoisyNeighbor"]
+    offline = await session.plugin("analyze", "slow-excerpt.pftrace", "--context=absent")
+    assert "2 findings:" in offline.stdout and "the whole trace's findings" in offline.stderr
     refused = await session.plugin("get", "slow", "--node=c", code=1)
     assert "error: --node: the trace has no node c" in refused.stderr
     assert not list(tmp_path.glob(".fleettrace-*"))
@@ -130,6 +135,7 @@ async def test_a_deleted_session_s_trace_is_listed_asked_and_deleted(
     assert [it.ask for it in asking.started] == ["Tables"]
     assert "has ended, and was deleted" in (await session.plugin("stop", trace, code=1)).stderr
     assert "is not a trace's id" in (await session.plugin("delete", "slow", code=1)).stderr
+    assert "(dry run)" in (await session.plugin("delete", trace, "--dry-run")).stdout
     deleted = await session.plugin("delete", "slow@000000000000", trace, code=1)
     assert (deleted.stdout, "was not deleted: no trace" in deleted.stderr) == (
         f"{trace} deleted\n",

@@ -10,7 +10,8 @@ import pytest
 from fleettrace.summary import PathStep, Period, Replica
 from fleettrace_analysis.analyze import analyze
 from fleettrace_analysis.excerpt import label
-from fleettrace_cli import compiled, excerpts
+from fleettrace_cli import compiled, excerpts, page
+from fleettrace_cli.analyze import files
 from fleettrace_cli.errors import CommandError
 from fleettrace_cli.viewer import flags, server, start
 from tests.analysis import made_up
@@ -164,10 +165,21 @@ def test_analyze_names_the_finding_that_a_short_excerpt_alone_does_not_show(whol
     start = max(found.worst.offset_seconds - 0.01, 0)
     part = cut(f"--node={found.node}", f"--start={start:.3f}s", f"--end={start + 0.03:.3f}s")
     done = subprocess.run([FLEETTRACE, "analyze", part], capture_output=True, text=True, check=True)
-    assert "Nothing found." in done.stdout
+    assert "Nothing could be checked" in done.stdout and "less than 1 s" in done.stdout
     assert done.stderr == f"The whole trace has its finding 2 in this excerpt: {found.message}\n"
 
 
 def test_the_page_of_a_part_does_not_give_its_own_numbers_to_open(whole):
     command = [FLEETTRACE, "analyze", whole[0], "--node=b", "-o=html"]
     assert f"open {whole[0]} --node=b</code>" in subprocess.check_output(command, text=True)
+
+
+def test_a_span_keeps_the_times_of_the_whole_trace(whole):
+    part = files.summary_of(whole[0], None, parsed("--start=3s", "--end=4.5s"))
+    assert part.offset_seconds == pytest.approx(3, abs=0.02)
+    for it in (it.worst for it in part.findings):
+        assert it.offset_seconds == pytest.approx(
+            (it.start_ns - whole[1].start_ns) / 1e9, abs=0.002
+        )
+    assert len(part.findings) == 2
+    assert ">3.5 s</text>" in page.render(part)

@@ -20,7 +20,6 @@ SOURCE = {"name": "linux.sys_stats", "config": {"sysStatsConfig": {"cpufreqPerio
         ({"presets": ["system", "processes"]}, [NO_PSI]),
         ({"presets": ["system"], "dataSources": [SOURCE]}, [NO_CPUFREQ, NO_PSI]),
         ({"traceConfig": "sys_stats_config { cpufreq_period_ms: 100 }"}, [NO_CPUFREQ, NO_PSI]),
-        (None, [NO_POD, NO_CPUFREQ, NO_PSI]),
     ],
 )
 def test_a_routine_note_is_printed_only_if_it_was_asked_for(spec, printed):

@@ -110,6 +110,10 @@ async def test_the_files_of_one_firing_are_one_trace_though_their_numbers_differ
     of_other_host = asker.put("host-02/snapshots/01-oom", trigger="oom", firing=2)
     traces = await asker.listed()
     assert [(it.id, it.nodes, it.hosts) for it in traces] == [(first, 1, 2), (second, 2, 2)]
+    assert [it.snapshot for it in traces] == [None, None]
+    for host in (1, 2):
+        asker.put(f"host-0{host}/snapshots/01-oom", name="even", trigger="oom", firing=1)
+    assert [it.snapshot for it in await asker.listed(session="even")] == [1]
     files = await asker.ask(ask="Files", trace=of_other_host)
     assert (files.trace.id, [it.host for it in files.artifacts]) == (second, [1, 2])
 

@@ -81,23 +81,26 @@ def choose(
     description = f"This is an excerpt of a larger trace. It has only {', and only '.join(parts)}."
     if not parts:
         joins = f"This trace joins the traces of {len(traces)} hosts."
-        description = earlier.description if earlier else joins
+        whole = joins if traces[1:] else "This is the whole trace."
+        description = earlier.description if earlier else whole
     return Choice(nodes, ranges, limits_time, start, end, origin, description)
 
 
 def _nodes_of(surveys: Sequence[Survey], pods: Collection[str]) -> set[str]:
     nodes: dict[str, set[str]] = {it: set() for it in pods}
-    has_pods = False
+    known: set[str] = set()
     for survey in surveys if pods else ():
         for machine in itertools.chain.from_iterable(survey.batches()):
-            has_pods |= bool(machine.pods)
+            known.update(name for _, name in machine.pods)
             names = {it for key in machine.pods for it in (key[1], "/".join(key))}
             for name in names.union(survey.kubernetes.pods.get(machine.name, ())) & nodes.keys():
                 nodes[name].add(machine.name)
     if missing := [name for name, found in nodes.items() if not found]:
-        if not has_pods:
+        if not known:
             raise TraceError("--pod: the trace does not say where its pods ran; use --node")
-        raise TraceError(f"--pod: the trace has no pod {missing[0]}")
+        alike = {it for it in known if it.startswith(missing[0].rpartition("/")[2])}
+        hint = f"; it has {_listed(alike)}" if alike else ""
+        raise TraceError(f"--pod: the trace has no pod {missing[0]}{hint}")
     return set().union(*nodes.values())
 
 

@@ -51,6 +51,8 @@ class Excerpt(Model):
     share: float = Field(ge=0, le=1)
     """The size of its packets, as a share of the whole trace's."""
     description: str
+    source: str | None = None
+    """The id of the stored trace that it was cut from."""
     asked: Asked = Field(default_factory=Asked)
     finding: int | None = None
     request: str | None = None

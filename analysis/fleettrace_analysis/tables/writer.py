@@ -57,7 +57,8 @@ class _Trace:
         self._reader, self._report = Reader(path), report
         self._survey = survey = Survey.of(self._reader)
         shift = survey.to_trace_clock
-        self._clock = Clock.within_limits(shift, summary.start_ns - shift)
+        origin = summary.start_ns - round((summary.offset_seconds or 0) * 1e9)
+        self._clock = Clock.within_limits(shift, origin - shift)
         self._steps = analyze.steps_of(survey, None)._replace(are_kept=False)
 
     def learn(self, peers: Peers) -> None:

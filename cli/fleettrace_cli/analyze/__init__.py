@@ -2,6 +2,7 @@
 
 flags.py            The flags that `analyze` has in both programs.
 files.py            Gets the Summary of a local file. Only this needs the compiled analysis.
+parts.py            Puts an excerpt's Summary in relation to the whole trace.
 comparison.py       Works out what changed between two Summaries.
 fail_on.py          Decides the exit code for --fail-on.
 output.py           Prints a Summary or a Comparison in the chosen format.

@@ -57,8 +57,8 @@ class FailOn:
         if _OWN in self._words and not any(it.own for it in summary.pods):
             raise CommandError("--fail-on: own: this trace has none of its session's own pods")
         if self._slower is not None and not pairs:
-            cause = "no workload has calls in both traces; record them with the preset calls"
-            raise CommandError(f"--fail-on: slower: {cause}")
+            cure = "" if earlier and earlier.calls and summary.calls else "; use the preset calls"
+            raise CommandError(f"--fail-on: slower: no workload has calls in both traces{cure}")
         return 0
 
     def _findings(self, summary: Summary, earlier: Summary | None) -> Iterator[Finding]:

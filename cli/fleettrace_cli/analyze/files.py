@@ -16,6 +16,7 @@ from pydantic import ValidationError
 from fleettrace.report import Report
 from fleettrace.summary import FORMAT_VERSION, Request, Summary
 from fleettrace_cli import compiled, excerpts
+from fleettrace_cli.analyze import parts
 from fleettrace_cli.errors import CommandError
 from fleettrace_common import checksums
 
@@ -109,7 +110,8 @@ def analyzer() -> Callable[[Path, Report | None, str | None], Summary]:
             summary: Summary = analysis.analyze(trace, report, request)
         except analysis.TraceError as error:
             raise CommandError(str(error)) from None
-        return summary
+        carried = excerpts.carried_by(trace)
+        return parts.placed(summary, carried[0]) if carried else summary
 
     return run
 

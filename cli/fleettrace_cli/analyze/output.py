@@ -43,8 +43,6 @@ def print_result(
     names: tuple[object, object],
 ) -> None:
     """Print what the flags of `analyze` ask for. `earlier` is the summary of --compare."""
-    if args.start is not None:
-        say("The times in these findings count from --start.")
     if earlier:
         print_comparison(earlier, summary, names, args.output)
     else:

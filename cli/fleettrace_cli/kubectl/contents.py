@@ -18,31 +18,57 @@ def to_show(find: Finder, args: argparse.Namespace) -> tuple[Summary, list[str]]
     """Return what the flags of `analyze` ask for, and the command that opens its trace."""
     if args.stored and excerpts.is_wanted(args):
         raise CommandError("--stored: only the summary of the whole trace is stored")
-    if isinstance(found := find.file_or_trace(args.session, args.snapshot), Path):
-        if not local_files.needs_help(found, args.request, args):
-            return of_file(found, args.request, args), ["kubectl", *files.open_command(found)]
-        flags = local_files.flags_of(args)
-        if args.compare is None:
-            flags += [f"--output={args.output}"] * bool(args.output)
-            flags += [f"--fail-on={it}" for it in args.fail_on]
-            saved = "findings.html" if args.output == "html" else None
-        else:  # The comparison can then take the saved summary.
-            flags, saved = [*flags, "--output=json"], f"{found.stem}-summary.json"
-        found = local_files.stored_copy(find, found, "analyze", flags, to=saved)
-    if not args.stored:
-        return found.summary_of_part(args, args.request), found.command("open")
-    if not (stored := found.stored_summary()):
-        raise CommandError(f"--stored: no summary of {found.id} is stored")
-    return stored, found.command("open")
+    if not isinstance(found := find.file_or_trace(args.session, args.snapshot), Path):
+        if not args.stored:
+            return found.summary_of_part(args, args.request), found.command("open")
+        if not (stored := found.stored_summary()):
+            raise CommandError(f"--stored: no summary of {found.id} is stored")
+        return stored, found.command("open")
+    flags, saved = local_files.flags_of(args), None
+    if args.compare is None:
+        flags += [f"--output={args.output}"] * bool(args.output)
+        flags += [f"--fail-on={it}" for it in args.fail_on]
+        saved = "findings.html" if args.output == "html" else None
+    else:  # The comparison can then take the saved summary.
+        flags, saved = [*flags, "--output=json"], f"{found.stem}-summary.json"
+    try:
+        shown = _of_file(find, found, args, flags, saved)
+    except CommandError:
+        is_judged = args.fail_on or args.compare is not None or excerpts.is_wanted(args)
+        if is_judged or not compiled.why_missing() or not (whole := _carried(found, args.request)):
+            raise
+        output.say(f"{found} cannot be analysed here, so these are the whole trace's findings.")
+        shown = whole
+    return shown, ["kubectl", *files.open_command(found), *find.given_flags]
 
 
 def summary(find: Finder, name: str, snapshot: int | None) -> Summary:
-    if isinstance(found := find.file_or_trace(name, snapshot), Path):
-        if not local_files.needs_help(found, None, None):
-            return of_file(found)
-        saved = f"{found.stem}-summary.json"
-        found = local_files.stored_copy(find, found, "analyze", ["--output=json"], to=saved)
-    return found.summary()
+    if not isinstance(found := find.file_or_trace(name, snapshot), Path):
+        return found.summary()
+    return _of_file(find, found, None, ["--output=json"], f"{found.stem}-summary.json")
+
+
+def _of_file(
+    find: Finder, file: Path, args: argparse.Namespace | None, flags: list[str], saved: str | None
+) -> Summary:
+    """`flags` and `saved` are for the command that an error suggests."""
+    request = args.request if args else None
+    if not compiled.why_missing() or files.is_summary(file):
+        found = files.summary_of(file, request, args)
+    else:
+        trace = local_files.stored_copy(find, file, "analyze", flags, to=saved)
+        carried = excerpts.carried_by(file)
+        found = trace.summary_of_part(
+            excerpts.within(carried[0], args) if carried else args, request
+        )
+    say_what_it_was_cut_for(file, found)
+    return found
+
+
+def _carried(file: Path, request: str | None) -> Summary | None:
+    """Return the whole trace's summary, if the file is an excerpt and that has the request."""
+    _, whole = excerpts.carried_by(file) or (None, None)
+    return None if local_files.needs_help(file, request, None) else whole
 
 
 def profile(find: Finder, args: argparse.Namespace) -> bytes:
@@ -52,17 +78,6 @@ def profile(find: Finder, args: argparse.Namespace) -> bytes:
         found = local_files.stored_copy(find, found, "analyze", ["--output=pprof"], to="cpu.pprof")
     (made,) = found.answer(Ask.PROFILE).iterdir()
     return made.read_bytes()
-
-
-def of_file(
-    file: Path, request: str | None = None, part: argparse.Namespace | None = None
-) -> Summary:
-    """Without the compiled analysis, an excerpt still has the summary of the whole trace."""
-    if compiled.why_missing() and (carried := excerpts.carried_by(file)) and carried[1]:
-        output.say(f"{file} is an excerpt, and these are the findings of the whole trace.")
-        return carried[1]
-    say_what_it_was_cut_for(file, found := files.summary_of(file, request, part))
-    return found
 
 
 def tables(find: Finder, name: str, snapshot: int | None, sql: str | None = None) -> Path:

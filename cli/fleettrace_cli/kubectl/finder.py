@@ -10,10 +10,10 @@ from http import HTTPStatus
 from pathlib import Path
 
 from fleettrace.api.base import SpecError
-from fleettrace.api.questions import Ask, Question, StoredTrace, is_trace_id
+from fleettrace.api.questions import Ask, Question, StoredTrace
 from fleettrace.api.status import HANDOVER, Artifact
 from fleettrace_cli import output
-from fleettrace_cli.kubectl import cluster, questions
+from fleettrace_cli.kubectl import cluster, cluster_flags, questions
 from fleettrace_cli.kubectl.cluster import Cluster, PluginError
 from fleettrace_cli.kubectl.sessions import Session
 from fleettrace_cli.kubectl.traces import ClusterTrace, Names
@@ -34,6 +34,12 @@ class Finder:
     @functools.cached_property
     def cluster(self) -> Cluster:
         return self._connection.enter_context(cluster.chosen_by(self._args))
+
+    @property
+    def given_flags(self) -> list[str]:
+        """Those that a suggested command repeats. This needs no cluster."""
+        namespace = ["-n", self._args.namespace] if self._args.namespace else []
+        return [*namespace, *cluster_flags.to_repeat(cluster_flags.given(self._args))]
 
     def disconnect(self) -> None:
         """Give the cluster up, and keep only what is downloaded."""
@@ -69,7 +75,8 @@ class Finder:
             trace = max(left, key=lambda it: (not it.trigger, it.time))
         else:
             trace = self._numbered(left, snapshot, f"the session {left[0].session} is gone")
-        output.say(f"The session {trace.session} is gone, so this is its stored trace {trace.id}.")
+        newest = f"The newest session named {trace.session} is gone"
+        output.say(f"{newest}, so this is its stored trace {trace.id}.")
         return self.with_id(trace.id)
 
     def every_trace(self, name: str) -> Iterator[ClusterTrace]:
@@ -90,7 +97,7 @@ class Finder:
         """An id stands for the session that recorded its trace."""
         if "@" not in name:
             return Session.named(self.cluster, name)
-        with questions.asked(self.cluster, _files_of(name)) as answered:
+        with questions.asked(self.cluster, self._files_of(name)) as answered:
             stored = answered.answer.trace
         assert stored
         session = Session.named(self.cluster, stored.session) if stored.session_exists else None
@@ -99,7 +106,7 @@ class Finder:
         return session
 
     def with_id(self, wanted: str) -> ClusterTrace:
-        asking = questions.asked(self.cluster, _files_of(wanted))
+        asking = questions.asked(self.cluster, self._files_of(wanted))
         answered = self._connection.enter_context(asking)
         stored, files = answered.answer.trace, answered.answer.artifacts
         assert stored and files
@@ -144,6 +151,9 @@ class Finder:
                 output.say(f"warning: {problem}")
         return _warned(ClusterTrace(session, names, files, missing, self._directory))
 
+    def _files_of(self, trace_id: str) -> Question:
+        return Question(ask=Ask.FILES, trace=questions.checked_id(self.cluster, trace_id))
+
     def _left_by(self, name: str) -> list[StoredTrace]:
         """Return the stored traces of the newest session that had this name."""
         try:
@@ -179,19 +189,6 @@ def finding(args: argparse.Namespace) -> Iterator[Finder]:
     """`args` has the flags that choose a cluster."""
     with contextlib.ExitStack() as stack:
         yield Finder(args, stack)
-
-
-def checked_id(text: str) -> str:
-    if not is_trace_id(text):
-        raise PluginError(
-            f"{text!r} is not a trace's id, such as slow@9f86d081884c; "
-            "`kubectl fleettrace traces` lists them"
-        )
-    return text
-
-
-def _files_of(trace_id: str) -> Question:
-    return Question(ask=Ask.FILES, trace=checked_id(trace_id))
 
 
 def _file_name(session: str, files: list[Artifact], number: int | None) -> str:

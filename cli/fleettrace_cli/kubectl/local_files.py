@@ -18,12 +18,13 @@ from fleettrace_cli.errors import CommandError
 from fleettrace_cli.kubectl import questions
 from fleettrace_cli.kubectl.cluster import PluginError
 from fleettrace_cli.kubectl.finder import Finder
+from fleettrace_cli.kubectl.questions import Answered
 from fleettrace_cli.kubectl.traces import ClusterTrace
 from fleettrace_common import checksums
 
 
 def needs_help(file: Path, request: str | None, part: argparse.Namespace | None) -> bool:
-    """Whether this installation cannot find a file's findings, this request or this part."""
+    """Whether this installation cannot open a file at its findings, this request or this part."""
     if not compiled.why_missing() or files.is_summary(file):
         return False
     excerpt, summary = excerpts.carried_by(file) or (None, None)
@@ -51,9 +52,11 @@ def stored_copy(
 
     That is `fleettrace COMMAND FILE FLAGS > TO` in a container, and `then` a command of the plugin.
     """
-    answer = Answer()
+    answer, (excerpt, _) = Answer(), excerpts.carried_by(file) or (None, None)
     try:
-        trace = finder.with_id(f"@{checksums.sha256(file)}")
+        if not (excerpt or _is_trace(file)):
+            raise CommandError(f"{file} is neither a Perfetto trace nor a summary.json")
+        trace = finder.with_id((excerpt and excerpt.source) or f"@{checksums.sha256(file)}")
     except OSError as error:
         raise CommandError(f"{file}: {error.strerror or error}") from None
     except PluginError as error:
@@ -62,9 +65,14 @@ def stored_copy(
         if answer.reason == "NotFound":
             why = f"the namespace {finder.cluster.namespace} has no copy of it; -n names another"
     else:
-        what = "one host's part of the stored trace" if trace.files[1:] else "the stored trace"
-        output.say(f"{file} is {what} {trace.id}, so the cluster answers for that.")
-        return trace
+        if not (excerpt and command == "tables" and (excerpt.nodes or excerpt.limits_time)):
+            what = (
+                "made from" if excerpt else "one host's part of" if trace.files[1:] else "a copy of"
+            )
+            output.say(f"{file} is {what} the stored trace {trace.id}, so the cluster answers.")
+            return trace
+        answer.image = trace.origin.answer.image if isinstance(trace.origin, Answered) else None
+        why = f"`{shlex.join(trace.command('query'))}` asks the whole trace that it was cut from"
     image = answer.image or "IMAGE"
     user = [] if sys.platform == "win32" else [f"--user={os.getuid()}:{os.getgid()}"]
     real = file.resolve()
@@ -79,6 +87,12 @@ def stored_copy(
         *([f"  {_joined(['kubectl', 'fleettrace', *then])}"] if then else ()),
     ]
     raise CommandError("\n".join(lines))
+
+
+def _is_trace(file: Path) -> bool:
+    """It begins with a packet, or is compressed as a whole."""
+    with file.open("rb") as content:
+        return content.read(2).startswith((b"\n", b"\x1f\x8b"))
 
 
 def _joined(words: list[str]) -> str:

@@ -2,12 +2,13 @@
 
 import contextlib
 import secrets
+import shlex
 import time
 from collections.abc import Iterator
 from http import HTTPStatus
 
 from fleettrace.api import questions
-from fleettrace.api.base import API_VERSION, Input
+from fleettrace.api.base import API_VERSION
 from fleettrace.api.questions import Answer, Ask, Deletion, Question, State, StoredTrace
 from fleettrace.api.status import Download
 from fleettrace_cli.kubectl import progress_bar
@@ -41,7 +42,7 @@ class Answered(Files):
 @contextlib.contextmanager
 def asked(cluster: Cluster, question: Question) -> Iterator[Answered]:
     """Its files can be downloaded within this. Raises CannotAsk, Unanswered or PluginError."""
-    with _carried_out(cluster, questions.QUESTION, question) as answer:
+    with _carried_out(cluster, question) as answer:
         yield Answered(cluster, answer)
 
 
@@ -51,7 +52,7 @@ def stored_traces(cluster: Cluster, session: str | None) -> tuple[list[StoredTra
     warnings: list[str] = []
     question = Question.parse({"ask": Ask.LIST, "session": session})
     while True:
-        with _carried_out(cluster, questions.QUESTION, question) as page:
+        with _carried_out(cluster, question) as page:
             traces += page.traces or ()
             warnings += page.warnings or ()
         if not page.next:
@@ -59,10 +60,19 @@ def stored_traces(cluster: Cluster, session: str | None) -> tuple[list[StoredTra
         question.after = page.next
 
 
-def delete(cluster: Cluster, trace_id: str) -> StoredTrace:
-    with _carried_out(cluster, questions.DELETION, Deletion(trace=trace_id)) as outcome:
+def delete(cluster: Cluster, trace_id: str, *, dry_run: bool = False) -> StoredTrace:
+    """A dry run only finds the trace."""
+    spec = Question(ask=Ask.FILES, trace=trace_id) if dry_run else Deletion(trace=trace_id)
+    with _carried_out(cluster, spec) as outcome:
         assert outcome.trace
         return outcome.trace
+
+
+def checked_id(cluster: Cluster, text: str) -> str:
+    if not questions.is_trace_id(text):
+        listing = shlex.join(cluster.command("traces"))
+        raise PluginError(f"{text!r} is not a trace's id; `{listing}` lists them")
+    return text
 
 
 def is_served(cluster: Cluster, kind: str) -> bool:
@@ -71,8 +81,9 @@ def is_served(cluster: Cluster, kind: str) -> bool:
 
 
 @contextlib.contextmanager
-def _carried_out(cluster: Cluster, kind: str, spec: Input) -> Iterator[Answer]:
+def _carried_out(cluster: Cluster, spec: Question | Deletion) -> Iterator[Answer]:
     """The resource is deleted afterwards, which also stops work that nobody waits for any more."""
+    kind = questions.QUESTION if isinstance(spec, Question) else questions.DELETION
     if not is_served(cluster, kind):
         cure = "install or upgrade fleettrace with `kubectl fleettrace install`"
         raise CannotAsk(f"the cluster has no CRD for a {kind}; {cure}")

@@ -1,6 +1,7 @@
 """Reads and changes one TraceSession."""
 
 import contextlib
+import shlex
 from http import HTTPStatus
 from typing import Self
 from urllib.parse import quote
@@ -32,7 +33,8 @@ class Session(Files):
         except PluginError as error:
             if error.code != HTTPStatus.NOT_FOUND:
                 raise
-            where = f"in the namespace {cluster.namespace}; `kubectl get ts -A` lists all sessions"
+            sessions, traces = (shlex.join(cluster.command(it)) for it in ("list", "traces"))
+            where = f"in the namespace {cluster.namespace}; see `{sessions}` and `{traces}`"
             raise PluginError(f"{error} {where}", error.code) from None
 
     @classmethod

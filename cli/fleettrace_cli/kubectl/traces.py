@@ -90,9 +90,9 @@ class ClusterTrace(Trace):
             output.say(f"warning: this lacks what only another host's trace has, since {error}")
             return stored
 
-    def summary_of_part(self, part: argparse.Namespace, request: str | None) -> Summary:
+    def summary_of_part(self, part: argparse.Namespace | None, request: str | None) -> Summary:
         """`part` has --node, --pod, --start and --end. Without any, it is the whole trace."""
-        if not excerpts.is_wanted(part):
+        if not (part and excerpts.is_wanted(part)):
             return self.summary(request)
         return self._summary_in(
             self.answer(Ask.SUMMARY, request=request, **answers.fields_of(part))

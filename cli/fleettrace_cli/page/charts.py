@@ -33,8 +33,10 @@ class Row(NamedTuple):
     """It gives the row's figures in words."""
 
 
-def draw(rows: Sequence[Row], seconds: float, key: Mapping[str, str] | None) -> h.Node:
-    """Draw the rows over an axis from 0 to `seconds`. `key` says what each CSS class means.
+def draw(
+    rows: Sequence[Row], seconds: float, key: Mapping[str, str] | None, start: float | None = None
+) -> h.Node:
+    """Draw the rows over an axis of so many seconds. `key` says what each CSS class means.
 
     The legend has only the colours that are drawn. Without a key, there is no legend and no axis.
     """
@@ -51,7 +53,7 @@ def draw(rows: Sequence[Row], seconds: float, key: Mapping[str, str] | None) -> 
                 ]
                 for row, its in zip(rows, spans, strict=True)
             ],
-            h.div(".row")[axis(seconds)] if key else None,
+            h.div(".row")[axis(seconds, start)] if key else None,
         ],
     ]
 
@@ -65,15 +67,15 @@ def stacked(lengths: Mapping[str, float]) -> list[Span]:
     return spans
 
 
-def axis(seconds: float) -> h.Element:
-    """Return an axis that begins at 0, with a few ticks at round numbers."""
-    length = max(seconds, 1e-6)
+def axis(seconds: float, start: float | None = None) -> h.Element:
+    """Return an axis that begins at `start` or at 0, with a few ticks at round numbers."""
+    length, start = max(seconds, 1e-6), max(start or 0, 0)
     power = 10 ** math.floor(math.log10(length / _MOST_TICKS))
     step = next(it * power for it in (1, 2, 5, 10) if it * power * _MOST_TICKS >= length)
     ticks = []
-    for number in range(int(length / step) + 1):
-        place = number * step / length
-        anchor = "start" if not number else "end" if place > 0.95 else "middle"
+    for number in range(math.ceil(start / step), int((start + length) / step) + 1):
+        place = (number * step - start) / length
+        anchor = "start" if place < 0.05 else "end" if place > 0.95 else "middle"
         ticks += [
             line(x1=percent(place), x2=percent(place), y2=4),
             text(x=percent(place), y=16, text_anchor=anchor)[units.duration(number * step)],

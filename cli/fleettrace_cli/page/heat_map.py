@@ -50,14 +50,12 @@ def draw(summary: Summary, measure: Measure, named: Iterable[tuple[str, Values]]
     ]
     key = {f"level{level}": text for level, text in enumerate(measure.levels)}
     key["missing"] = measure.missing
-    more = rows[_ROWS:]
+    more, axis = rows[_ROWS:], (summary.seconds, key, summary.offset_seconds)
     return [
         h.h3[measure.title, bool(more) and ", highest first"],
-        charts.draw(rows[:_ROWS], summary.seconds, key),
+        charts.draw(rows[:_ROWS], *axis),
         bool(more)
-        and folded(
-            units.count(len(more), f"more {measure.noun}"), charts.draw(more, summary.seconds, key)
-        ),
+        and folded(units.count(len(more), f"more {measure.noun}"), charts.draw(more, *axis)),
     ]
 
 

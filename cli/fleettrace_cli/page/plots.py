@@ -83,7 +83,7 @@ def _figure(summary: Summary, plot: Plot) -> h.Element:
         h.div(".plot")[
             _levels(look, (plot.limit or most, most, 0), top),
             h.svg(".area", aria_hidden="true")[shapes],
-            axis(summary.seconds),
+            axis(summary.seconds, summary.offset_seconds),
         ],
     ]
 

@@ -32,7 +32,7 @@ def write(trace: Trace, question: Question, directory: Path) -> None:
         whole = None
         with contextlib.suppress(CommandError):  # A trace that cannot be analysed can still be cut.
             whole = trace.summary()
-        source = _source(trace, part, whole)
+        source = _source(trace, part, whole)._replace(id=question.trace)
         progress.begin("cutting the trace", has_batches=False)
         excerpts.write(source, directory / "excerpt.pftrace", part, whole)
     elif question.ask is Ask.PROFILE:

@@ -101,8 +101,7 @@ def _as_seen_in(excerpt: Excerpt | None, finding: Finding) -> Finding | None:
     during = finding.during
     if during and not excerpt.has_time(during.start_ns, during.end_ns):
         return None
-    places = [(finding.node, finding.pod)] if during else []
-    for node, pod in (*places, *((it.node, it.pod) for it in finding.replicas)):
+    for node, pod in ((finding.node, finding.pod), *((it.node, it.pod) for it in finding.replicas)):
         if excerpt.has_node(node):
             moved = {"node": node, "pod": pod, "worst": None, "path": None}
             return finding.model_copy(update=moved)

@@ -11,7 +11,7 @@ from datetime import datetime
 from typing import NamedTuple
 
 from fleettrace.api.base import Model
-from fleettrace.api.status import HANDOVER, Artifact
+from fleettrace.api.status import Artifact, Status
 from fleettrace.report import SessionId
 from fleettrace_common.plan.job import Store
 from fleettrace_common.stores.folders import ANSWERS, REPORT, TRACE, Folder, StoreError
@@ -125,10 +125,9 @@ class Catalog:
             raise errors.exceptions[0] from None
         for root, its_files in files.items():
             live = self._cache.session(its_files[0].session.uid)
-            listed = live.status.artifacts if live else ()
-            count = len(live.status.hosts or ()) if live else hosts.get(root, 1)
-            handovers = {it.url for it in listed if it.trigger == HANDOVER}
-            found.traces.extend(layout.traces(store, its_files, count, handovers))
+            status = live.status if live else Status()
+            count = len(status.hosts or ()) or hosts.get(root, 1)
+            found.traces.extend(layout.traces(store, its_files, count, status))
 
     async def _list(
         self, store: str, folder: Folder, session: str | None, found: Found

@@ -7,7 +7,7 @@ the operator adds merged reports and summaries in NAME/UID/ and NAME/UID/snapsho
 
 import re
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from datetime import datetime
 from typing import NamedTuple, Self
@@ -15,7 +15,7 @@ from typing import NamedTuple, Self
 from fleettrace.api import questions
 from fleettrace.api.questions import StoredTrace
 from fleettrace.api.scalars import SUBDOMAIN
-from fleettrace.api.status import HANDOVER, Artifact
+from fleettrace.api.status import HANDOVER, Artifact, Status
 from fleettrace.report import SessionId
 from fleettrace_common.stores.folders import ANSWERS, REPORT, SUMMARY
 
@@ -75,6 +75,8 @@ class Trace:
     files: list[File]
     hosts: int
     is_handover: bool = False
+    number: int | None = None
+    """For a snapshot, its number in the session, if that is known."""
 
     @property
     def artifacts(self) -> list[Artifact]:
@@ -106,8 +108,7 @@ class Trace:
             session_exists=session_exists,
             store=self.store,
             trigger=HANDOVER if self.is_handover else first.artifact.trigger,
-            # Each of several hosts counts its own snapshots.
-            snapshot=None if first.place.host else first.place.snapshot,
+            snapshot=self.number,
             time=min(it.artifact.time or it.end_time for it in self.files),
             nodes=sum(it.nodes for it in self.files),
             hosts=self.hosts,
@@ -116,28 +117,30 @@ class Trace:
         )
 
 
-def traces(
-    store: str, files: Iterable[File], hosts: int, handovers: Collection[str]
-) -> Iterator[Trace]:
+def traces(store: str, files: Iterable[File], hosts: int, status: Status) -> Iterator[Trace]:
     """Group one session's files.
 
-    `hosts` is how many the session is known to have had, and `handovers` are the URLs that its
-    status lists as such. Otherwise, only a later host's files show that a host was replaced.
+    `hosts` is how many the session is known to have had. Its `status` is empty if it is gone, and
+    then only a later host's files show that a host was replaced.
     """
+    numbers = {it.url: number for number, its in status.numbered_snapshots().items() for it in its}
     ordered = sorted(files, key=lambda it: (it.place.host, it.place.takeover, it.place.is_salvaged))
     last = {it.place.host: it.place.takeover for it in ordered}
     hosts = max(hosts, *last, 1)
     groups: defaultdict[object, dict[int, File]] = defaultdict(dict)
     for it in ordered:
         place, artifact = it.place, it.artifact
-        if not artifact.trigger and (
-            place.takeover < last[place.host] or artifact.url in handovers
-        ):
-            yield Trace(store, [it], 1, is_handover=True)
+        if not artifact.trigger and (place.takeover < last[place.host] or artifact.url in numbers):
+            yield Trace(store, [it], 1, is_handover=True, number=numbers.get(artifact.url))
             continue
         key = (artifact.trigger, artifact.firing or artifact.url) if artifact.trigger else None
         # A host that was only cut off can store its own trace after its parts were salvaged.
         if other := groups[key].get(place.host):
             yield Trace(store, [other], hosts)
         groups[key][place.host] = it
-    yield from (Trace(store, list(it.values()), hosts) for it in groups.values())
+    # Each of several hosts counts its own snapshots, and a replaced one's ring is among them.
+    are_in_step = hosts == 1 or not any(last.values())
+    for group in (list(it.values()) for it in groups.values()):
+        own = {it.place.snapshot for it in group}
+        counted = own.pop() if are_in_step and len(own) == 1 and len(group) == hosts else None
+        yield Trace(store, group, hosts, number=numbers.get(group[0].artifact.url, counted))

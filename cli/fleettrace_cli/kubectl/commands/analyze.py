@@ -4,6 +4,7 @@ import argparse
 import sys
 
 from fleettrace_cli.analyze.flags import add_output
+from fleettrace_cli.errors import CommandError
 from fleettrace_cli.kubectl import shared_flags
 
 
@@ -42,7 +43,11 @@ def run(args: argparse.Namespace) -> int:
             return 0
         summary, command = contents.to_show(find, args)
         if args.compare is not None:
-            earlier = contents.summary(find, args.compare, args.compare_snapshot)
+            try:
+                earlier = contents.summary(find, args.compare, args.compare_snapshot)
+            except CommandError as error:
+                message = str(error).replace("--snapshot:", "--compare-snapshot:", 1)
+                raise CommandError(message) from None
     names = _label(args.compare, args.compare_snapshot), _label(args.session, args.snapshot)
     output.print_result(args, summary, command, earlier, names)
     return fail_on.exit_code(summary, earlier)

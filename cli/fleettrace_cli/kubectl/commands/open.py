@@ -43,17 +43,19 @@ def run(args: argparse.Namespace) -> int:
 
 def _of_file(args: argparse.Namespace, find: Finder, file: Path) -> tuple[Path, Summary | None]:
     """The UI can show a file that nobody has analysed."""
-    from fleettrace_cli import output
+    from fleettrace_cli import excerpts, output
     from fleettrace_cli.kubectl import local_files
 
-    excerpt = file.resolve().with_name(f"{file.stem}-excerpt.pftrace")
+    excerpt = file.resolve().with_name(f"{file.stem}-with-findings.pftrace")
     flags = [f"--to={excerpt.name}", *local_files.flags_of(args)]
     try:
         trace = local_files.stored_copy(find, file, "excerpt", flags, ["open", str(excerpt)])
     except CommandError as error:
         output.say(f"warning: {error}")
         return file, None
-    return _of_stored(args, trace, None if trace.files[1:] else file)
+    if carried := excerpts.carried_by(file):
+        vars(args).update(vars(excerpts.within(carried[0], args)))
+    return _of_stored(args, trace, None if carried or trace.files[1:] else file)
 
 
 def _of_stored(

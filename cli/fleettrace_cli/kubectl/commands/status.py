@@ -50,7 +50,9 @@ def _of_trace(args: argparse.Namespace, trace: ClusterTrace) -> int:
         f"Stored: {trace.id}, recorded {times}",
         *(f"Degraded: {it}" for it in report.problems),
     ]
-    print(output.printable("\n".join([*lines, *output.notes(report), "", output.nodes(report)])))
+    print(
+        output.printable("\n".join([*lines, *output.notes(report, {}), "", output.nodes(report)]))
+    )
     if analysis:
         command = shlex.join(trace.command("analyze"))
         printing.print_lines(["", *text.of_status(analysis, command)], sys.stdout)
@@ -72,7 +74,10 @@ def _status(args: argparse.Namespace, session: Session) -> int:
         return 0
     problems = report.problems if report else status.nodes.problems
     lines = [output.headline(status), *output.details(status)]
-    lines += [*(f"Degraded: {it}" for it in problems), *(output.notes(report) if report else ())]
+    lines += [
+        *(f"Degraded: {it}" for it in problems),
+    ]
+    lines += output.notes(report, session.body.get("spec", {})) if report else ()
     print(output.printable("\n".join(lines)))
     if report:
         print(f"\n{output.nodes(report)}")
