@@ -130,6 +130,9 @@ spec:
               message:
                 type: string
                 description: What is being done or waited for or, at the end, why it failed.
+              timeoutSeconds:
+                type: integer
+                description: While it is unfinished, within how long it will finish if an operator runs.
               reason:
                 type: string
                 description: Why it failed, as one word, such as NotFound.

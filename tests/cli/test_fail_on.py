@@ -80,6 +80,7 @@ def test_slower(after, expected):
     [
         ("LokWait", HEALTHY, None, "did you mean 'LockWait'?"),
         ("slower=20%", HEALTHY, None, "slower=20% needs --compare"),
+        ("any", HEALTHY.model_copy(update={"partial": True}), None, "this trace is partial"),
         ("slower=20", HEALTHY, HEALTHY, "write it as slower=20%"),
         ("slower=-5%", HEALTHY, HEALTHY, "write it as slower=20%"),
         ("slower=20%", HEALTHY, HEALTHY, "no workload has calls in both"),

@@ -105,7 +105,7 @@ def test_validate_and_record_warn_of_what_the_probes_lack(tmp_path):
 def test_a_note_of_many_nodes_is_one_line():
     nodes = [NodeReport.model_construct(name=it, notes=["common"]) for it in "abcde"]
     nodes[4].notes.append("own\x1b[2J")
-    first, second = output.notes(Report.model_construct(nodes=nodes))
+    first, second = output.notes(Report.model_construct(nodes=nodes), {})
     assert first == "Note: a, b, c and 2 more: common"
     assert second.startswith("Note: e: own")
     assert "\x1b" not in second

@@ -52,6 +52,8 @@ class FailOn:
             return FAILED
         if unknown := sorted(self._words - {_ANY, _OWN, _NEW, *summary.checked}):
             raise CommandError(f"--fail-on: this trace lacks the data for {', '.join(unknown)}")
+        if summary.partial and (self._words or self._slower is not None):
+            raise CommandError("--fail-on: this trace is partial, so the trouble may be missing")
         if self._words and not summary.checked:
             raise CommandError("--fail-on: nothing could be checked in this trace")
         if _OWN in self._words and not any(it.own for it in summary.pods):

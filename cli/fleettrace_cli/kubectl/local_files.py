@@ -66,9 +66,8 @@ def stored_copy(
             why = f"the namespace {finder.cluster.namespace} has no copy of it; -n names another"
     else:
         if not (excerpt and command == "tables" and (excerpt.nodes or excerpt.limits_time)):
-            what = (
-                "made from" if excerpt else "one host's part of" if trace.files[1:] else "a copy of"
-            )
+            what = "one host's part of" if trace.files[1:] else "a copy of"
+            what = "made from" if excerpt else what
             output.say(f"{file} is {what} the stored trace {trace.id}, so the cluster answers.")
             return trace
         answer.image = trace.origin.answer.image if isinstance(trace.origin, Answered) else None

@@ -108,15 +108,14 @@ def _carried_out(cluster: Cluster, spec: Question | Deletion) -> Iterator[Answer
 
 
 def _wait(cluster: Cluster, path: str) -> Answer:
-    """Once the operator has taken it up, the chart's timeouts.answer limits the wait."""
     began, period = time.monotonic(), _FIRST_PERIOD
     with progress_bar.shown("In the cluster") as show:
         while True:
             answer = Answer.model_validate(retried(lambda: cluster.get(path)).get("status", {}))
             if answer.phase.finished:
                 return answer
-            if not answer.message and time.monotonic() > began + _OPERATOR_TIMEOUT:
-                raise CannotAsk("no operator has taken it up; see `kubectl fleettrace doctor`")
+            if time.monotonic() > began + _OPERATOR_TIMEOUT + (answer.timeout_seconds or 0):
+                raise CannotAsk("no operator is working on it; see `kubectl fleettrace doctor`")
             share = None if answer.percent is None else answer.percent / 100
             show(answer.message or "waiting for the operator", share)
             time.sleep(period)

@@ -132,6 +132,8 @@ class Outcome(Model):
     """The stage that the work has reached."""
     message: str | None = None
     """What is being done or waited for or, at the end, why it failed."""
+    timeout_seconds: int | None = None
+    """While it is unfinished, within how long it will finish if an operator runs."""
     reason: str | None = None
     """Why it failed, as one word, such as NotFound."""
     trace: StoredTrace | None = None

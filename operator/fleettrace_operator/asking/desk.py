@@ -13,7 +13,7 @@ from functools import partial
 
 from kubernetes.aio.dynamic import Resource
 
-from fleettrace.api import status
+from fleettrace.api import scalars, status
 from fleettrace.api.base import SpecError
 from fleettrace.api.questions import Answer, Ask, Deletion, Outcome, Question, State, StoredTrace
 from fleettrace_common.runtime import waiting
@@ -42,8 +42,8 @@ _MOST_WARNINGS = 10
 _LONGEST_MESSAGE = 2000
 _RETRY = 2.0
 _CRD_RETRY = 5.0
-_ADOPTION_TIME = 150.0
-"""Within this many seconds, a new operator has found which of the pods that exist are wanted."""
+_SEARCH_TIME = 150.0
+"""Within so many seconds a trace is found. By then a new operator knows which pods are wanted."""
 
 
 @dataclass
@@ -74,9 +74,7 @@ class Desk:
         self._tasks: set[asyncio.Task[None]] = set()
         for resource in (QUESTIONS, DELETIONS):
             waiting.spawn(self._watch(resource), among=self._tasks)
-        self._adoption = asyncio.get_running_loop().call_later(
-            _ADOPTION_TIME, self._tidying.add, ""
-        )
+        self._adoption = asyncio.get_running_loop().call_later(_SEARCH_TIME, self._tidying.add, "")
 
     def close(self) -> None:
         """The pods run on, for the next operator."""
@@ -207,7 +205,9 @@ class Desk:
 
     async def _tell(self, asked: _Asked, phase: State, step: Step) -> None:
         """Progress that cannot be written is not worth a failure."""
-        told = Outcome(phase=phase, message=step.message[:_LONGEST_MESSAGE])
+        most = 2 * scalars.seconds(self._settings.timeouts.answer) + _SEARCH_TIME
+        message = step.message[:_LONGEST_MESSAGE]
+        told = Outcome(phase=phase, message=message, timeout_seconds=round(most))
         if asked.resource is QUESTIONS:
             told = Answer(**dict(told), percent=step.percent)
         if told != asked.status:
