@@ -68,7 +68,10 @@ async def test_it_says_why_the_last_alert_fired_nothing(cluster, says, monkeypat
         assert (await says("alerts", "answered with 401"))["alerts"].result == "FAILED"
         await cluster.record(target=selector | {"nodeNames": ["a"]}, **RING)
         monkeypatch.setattr(socket, "gethostname", lambda: "standby")
+        noted = cluster.api.requests["patch", "configmaps"]
         async with receiver(cluster) as standby:
+            # Its answer to the first request, which has no token, must not be noted last.
+            await until(lambda: cluster.api.requests["patch", "configmaps"] > noted)
             for address, labels, reason in (
                 (leader, {"namespace": None}, "Slow fired nothing, because its labels name"),
                 (standby, {"namespace": "bank"}, "bank fired nothing, because no session"),
