@@ -4,6 +4,8 @@ import contextlib
 import itertools
 import json
 import sys
+import threading
+import time
 from collections.abc import Callable, Iterator
 from concurrent import futures
 from typing import TYPE_CHECKING
@@ -29,25 +31,30 @@ _NESTED = ("list", "array", "struct", "map", "tuple", "union", "variant")
 def print_answer(tables: Tables, sql: str | None, form: str | None) -> None:
     """`sql` and `form` are the flags. Raises CommandError, KeyboardInterrupt or BrokenPipeError."""
     lines = _listing(tables, form) if sql is None else _answer(tables, _text(sql), form)
+    is_over, working = threading.Event(), threading.Lock()
+
+    def next_lines() -> list[str]:
+        with working:
+            return [] if is_over.is_set() else list(itertools.islice(lines, _AT_ONCE))
+
+    # DuckDB can miss Ctrl-C for as long as a query runs. So it runs in another thread.
     with explained(), futures.ThreadPoolExecutor(1) as worker:
         tables.connection.execute(_SETTINGS)
         try:
-            while some := _result(worker.submit(list, itertools.islice(lines, _AT_ONCE)), tables):
+            while some := _result(worker.submit(next_lines)):
                 print("\n".join(some), flush=True)
         finally:
+            is_over.set()
+            while working.locked():
+                with contextlib.suppress(KeyboardInterrupt):  # Ctrl-C may come twice.
+                    tables.connection.interrupt()
+                    time.sleep(_PATIENCE)
             tables.connection.abort()
 
 
-def _result(lines: futures.Future[list[str]], tables: Tables) -> list[str]:
-    """DuckDB can miss Ctrl-C for as long as a query runs. So it runs in another thread."""
-    try:
-        while not lines.done():
-            futures.wait([lines], _PATIENCE)  # On Windows, only a timeout lets Ctrl-C through.
-    finally:
-        while not lines.done():
-            with contextlib.suppress(KeyboardInterrupt):  # Ctrl-C may come twice.
-                tables.connection.interrupt()
-                futures.wait([lines], _PATIENCE)
+def _result(lines: futures.Future[list[str]]) -> list[str]:
+    while not lines.done():
+        futures.wait([lines], _PATIENCE)  # On Windows, only a timeout lets Ctrl-C through.
     return lines.result()
 
 
