@@ -21,19 +21,15 @@ spec:
     - name: Trace
       type: string
       jsonPath: .spec.trace
-      priority: 0
     - name: Phase
       type: string
       jsonPath: .status.phase
-      priority: 0
     - name: Age
       type: date
       jsonPath: .metadata.creationTimestamp
-      priority: 0
     - name: Message
       type: string
       jsonPath: .status.message
-      priority: 0
     schema:
       openAPIV3Schema:
         type: object

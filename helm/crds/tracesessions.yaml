@@ -23,27 +23,21 @@ spec:
     - name: Phase
       type: string
       jsonPath: .status.phase
-      priority: 0
     - name: Nodes
       type: string
       jsonPath: .status.nodes.summary
-      priority: 0
     - name: Size
       type: string
       jsonPath: .status.size
-      priority: 0
     - name: URL
       type: string
       jsonPath: .status.artifacts[0].url
-      priority: 0
     - name: Degraded
       type: string
       jsonPath: .status.conditions[?(@.type=="Degraded")].status
-      priority: 0
     - name: Age
       type: date
       jsonPath: .metadata.creationTimestamp
-      priority: 0
     - name: Message
       type: string
       jsonPath: .status.message

@@ -73,7 +73,9 @@ def stored_copy(
         answer.image = trace.origin.answer.image if isinstance(trace.origin, Answered) else None
         why = f"`{shlex.join(trace.command('query'))}` asks the whole trace that it was cut from"
     image = answer.image or "IMAGE"
-    user = [] if sys.platform == "win32" else [f"--user={os.getuid()}:{os.getgid()}"]
+    user: list[str] = []
+    if sys.platform != "win32":  # Only its owner can read a trace that was downloaded.
+        user = [f"--user={os.getuid()}:{os.getgid()}"]
     real = file.resolve()
     place = ["--rm", "--network=none", *user, "-v", f"{real.parent}:/traces", "-w", "/traces"]
     lines = [

@@ -108,7 +108,9 @@ def _definition(
                     "storage": True,
                     "subresources": {"status": {}},
                     "additionalPrinterColumns": [
-                        {"name": name, "type": form, "jsonPath": path, "priority": priority}
+                        # The server drops a 0, and another manager's apply would then conflict.
+                        {"name": name, "type": form, "jsonPath": path}
+                        | ({"priority": priority} if priority else {})
                         for name, form, path, priority in columns
                     ],
                     "schema": {"openAPIV3Schema": schema},

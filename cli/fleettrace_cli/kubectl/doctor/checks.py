@@ -60,8 +60,8 @@ def run_all(cluster: Cluster) -> Generator[Check, None, None]:
     if definition.result == FAILED:
         return
     if not all(questions.is_served(cluster, it) for it in (QUESTION, DELETION)):
-        found = f"the CRD of {QUESTION} or {DELETION} is missing, so stored traces cannot be listed"
-        yield Check("questions", FAILED, found, _INSTALL)
+        found = f"stored traces cannot be listed without the CRDs of {QUESTION} and {DELETION}"
+        yield Check("questions", SKIPPED, f"{found}; to add them, {_INSTALL}")
     installation = Installation(cluster)
     try:
         for check in installation.checks():
