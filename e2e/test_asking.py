@@ -13,7 +13,7 @@ from e2e import extras, stages
 from e2e.cluster.commands import CommandError, run, wait_for
 from e2e.cluster.layout import ROOT
 from e2e.sessions import created, get, kubectl, run_app
-from e2e.test_spans import SENDER
+from e2e.test_spans import run_sender
 from tests.support import traces
 
 values = extras.values
@@ -80,10 +80,10 @@ def test_every_question_is_answered_also_after_the_session_is_deleted(
 ):
     labels, limit = {"app": "chosen"}, {"limits": {"cpu": "50m"}}
     run_app(namespace, "busy", nodes[0], "-c", BUSY, labels=labels, resources=limit)
-    run_app(namespace, "sender", nodes[1], "-c", SENDER, "work", labels=labels)
+    run_sender(namespace, "sender", nodes[1], "chosen")
     target = {"podSelector": {"matchLabels": labels}}
     session = apply(
-        target=target, presets=["system", "scheduling", "requests"], duration="10s", hosts=hosts
+        target=target, presets=["system", "scheduling", "requests"], duration="6s", hosts=hosts
     )
     session.reaches("Succeeded")
     kubectl("delete", "pods", "--all", "-n", namespace, "--wait=false")

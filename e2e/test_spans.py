@@ -4,6 +4,7 @@ import json
 
 from e2e import extras
 from e2e.cluster.chart import NAMESPACE
+from e2e.cluster.commands import wait_for
 from e2e.sessions import download, kubectl, run_app
 from tests.support import trace_processor
 
@@ -18,6 +19,7 @@ for _ in range(3000):
     url = "http://fleettrace-otlp.{NAMESPACE}.svc:4318/v1/traces"
     try:
         urllib.request.urlopen(urllib.request.Request(url, body, headers), timeout=2)
+        print("sent", flush=True)
     except OSError:
         pass
     time.sleep(0.1)
@@ -26,9 +28,15 @@ for _ in range(3000):
 values = extras.values
 
 
+def run_sender(namespace, name, node, app):
+    """Just after the chart is installed, the receiver's Service takes some seconds to answer."""
+    run_app(namespace, name, node, "-c", SENDER, name, labels={"app": app})
+    wait_for("its first span", lambda: kubectl("logs", "-n", namespace, name))
+
+
 def test_a_session_gets_its_own_pods_spans_by_their_address(apply, namespace, nodes):
     for name in ("chosen", "other"):
-        run_app(namespace, name, nodes[1], "-c", SENDER, name, labels={"app": name})
+        run_sender(namespace, name, nodes[1], name)
     target = {"podSelector": {"matchLabels": {"app": "chosen"}}}
     session = apply(target=target, presets=["requests"], duration="10s")
     content, report = session.trace(), session.report()
@@ -46,7 +54,7 @@ def test_a_session_gets_its_own_pods_spans_by_their_address(apply, namespace, no
 
 def test_each_of_several_hosts_gets_the_spans_of_its_own_nodes(apply, namespace, nodes):
     for node in nodes[:2]:
-        run_app(namespace, node, node, "-c", SENDER, node, labels={"app": "chosen"})
+        run_sender(namespace, node, node, "chosen")
     target = {"podSelector": {"matchLabels": {"app": "chosen"}}}
     session = apply(target=target, presets=["requests"], duration="4s", hosts=2)
     report = session.report()
