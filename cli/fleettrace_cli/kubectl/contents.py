@@ -11,7 +11,7 @@ from fleettrace_cli.analyze.output import say_what_it_was_cut_for
 from fleettrace_cli.errors import CommandError
 from fleettrace_cli.kubectl import local_files
 from fleettrace_cli.kubectl.finder import Finder
-from fleettrace_cli.query import local
+from fleettrace_cli.query import cache, local
 
 
 def to_show(find: Finder, args: argparse.Namespace) -> tuple[Summary, list[str]]:
@@ -83,7 +83,7 @@ def profile(find: Finder, args: argparse.Namespace) -> bytes:
 def tables(find: Finder, name: str, snapshot: int | None, sql: str | None = None) -> Path:
     """Return the folder that has the tables. An error's advice ends with running `sql`."""
     if isinstance(found := find.file_or_trace(name, snapshot), Path):
-        if not compiled.why_missing() or local.has_tables(found) or files.is_summary(found):
+        if not compiled.why_missing() or cache.has_tables(found) or files.is_summary(found):
             return local.tables_of_file(found)
         folder = found.resolve().with_name(f"{found.stem}-tables")
         then = ["query", str(folder), *filter(None, [sql])]

@@ -17,7 +17,7 @@ from fleettrace_cli.kubectl import cluster, cluster_flags, questions
 from fleettrace_cli.kubectl.cluster import Cluster, PluginError
 from fleettrace_cli.kubectl.sessions import Session
 from fleettrace_cli.kubectl.traces import ClusterTrace, Names
-from fleettrace_cli.query import local
+from fleettrace_cli.query import cache
 from fleettrace_cli.stored.trace import NO_FILE, absent_hosts
 
 _FILE_SUFFIXES = (".pftrace", ".json")
@@ -47,7 +47,7 @@ class Finder:
 
     def file_or_trace(self, name: str, snapshot: int | None) -> Path | ClusterTrace:
         path = Path(name)
-        if snapshot is None and (path.is_file() or local.has_tables(path)):
+        if snapshot is None and (path.is_file() or cache.has_tables(path)):
             return path
         if path.suffix in _FILE_SUFFIXES:
             has_none = f"{path} is a file, and only a session has snapshots"

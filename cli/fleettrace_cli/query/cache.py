@@ -33,7 +33,7 @@ def tables_of(key: str, make: Callable[[Path], None]) -> Path:
     try:
         folder = _private_folder()
         entry = folder / f"{_name(key)}{VERSION}"
-        if not is_whole(entry):
+        if not has_tables(entry):
             _make(entry, make)
         os.utime(entry)
         _trim(folder)
@@ -79,7 +79,7 @@ def _private_folder() -> Path:
     return folder
 
 
-def is_whole(folder: Path) -> bool:
+def has_tables(folder: Path) -> bool:
     return all((folder / it.file_name).is_file() for it in TABLES)
 
 
@@ -87,14 +87,14 @@ def _make(entry: Path, make: Callable[[Path], None]) -> None:
     scratch = Path(tempfile.mkdtemp(prefix=_SCRATCH, dir=entry.parent))
     try:
         make(scratch)
-        if not is_whole(scratch):
+        if not has_tables(scratch):
             raise CommandError("some tables are missing; another release may have made them")
-        if entry.exists() and not is_whole(entry):  # A cleaner of old files has been here.
+        if entry.exists() and not has_tables(entry):  # A cleaner of old files has been here.
             _remove(entry)
         try:
             scratch.rename(entry)
         except OSError:
-            if not is_whole(entry):  # Otherwise another process was quicker.
+            if not has_tables(entry):  # Otherwise another process was quicker.
                 raise
     finally:
         shutil.rmtree(scratch, ignore_errors=True)

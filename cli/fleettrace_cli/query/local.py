@@ -16,14 +16,9 @@ if TYPE_CHECKING:
     from fleettrace.summary import Summary
 
 
-def has_tables(folder: Path) -> bool:
-    """Whether `fleettrace tables` has filled this folder."""
-    return cache.is_whole(folder)
-
-
 def tables_of_file(path: Path) -> Path:
     """Return the folder with a trace's tables, which are made once. Raises CommandError."""
-    if has_tables(path):
+    if cache.has_tables(path):
         return path
     try:
         if not stat.S_ISREG(path.stat().st_mode):

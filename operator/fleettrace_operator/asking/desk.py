@@ -137,9 +137,7 @@ class Desk:
 
     def _admit(self, asked: _Asked) -> None:
         """The first that came go ahead."""
-        unfinished = (it for it in self._asked.values() if not it.status.phase.finished)
-        first = [it for it in unfinished if it.namespace == asked.namespace][:_MOST_OPEN]
-        if all(it is not asked for it in first):
+        if all(it is not asked for it in self._unfinished(asked.namespace)[:_MOST_OPEN]):
             message = f"{_MOST_OPEN} questions of this namespace are still open; ask again later"
             raise Refusal("TooManyQuestions", message)
 
@@ -189,13 +187,17 @@ class Desk:
 
     async def _delete(self, asked: _Asked, deletion: Deletion) -> Outcome:
         trace = await self._catalog.find(asked.namespace, deletion.trace)
-        open_ones = (it for it in self._asked.values() if not it.status.phase.finished)
-        answers = (it.answer or "" for it in open_ones if it.namespace == asked.namespace)
+        answers = (it.answer or "" for it in self._unfinished(asked.namespace))
         if any(it.startswith(f"{trace.answers}/") for it in answers):
             raise Refusal("InUse", "a question about it is being answered; try again later")
         await deleting.delete(trace, self._folder(trace), self._cache)
         log.info("deleted %s of the namespace %s", deletion.trace, asked.namespace)
         return Outcome(phase=State.SUCCEEDED, trace=self._listed(trace))
+
+    def _unfinished(self, namespace: str) -> list[_Asked]:
+        """They are in the order in which they came."""
+        own = (it for it in self._asked.values() if it.namespace == namespace)
+        return [it for it in own if not it.status.phase.finished]
 
     def _folder(self, trace: Trace) -> Folder:
         return Folder(self._settings.stores[trace.store], trace.session.namespace)
