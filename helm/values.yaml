@@ -38,6 +38,9 @@ bundledStore:
 # Limits on what a session may ask for. A session that exceeds one fails.
 limits:
   namespaces: []  # The namespaces that may have sessions. An empty list allows all.
+  # The namespaces whose sessions may see whole nodes, or "*" for all. In any other, a session has
+  # scope: Namespace, and names nothing of another namespace.
+  clusterScope: ["*"]
   # The allowed data sources, such as linux.sys_stats. An empty list allows all. A preset can be
   # used only if all of its data sources are allowed.
   dataSources: []

@@ -173,6 +173,15 @@ spec:
                 default: {}
                 description: Which nodes to record. A node must match every field that is set. If none
                   is set, every Linux node that is not virtual is recorded.
+              scope:
+                enum:
+                - Cluster
+                - Namespace
+                type: string
+                description: Whose names the trace may have. With Cluster, it shows whole nodes. With
+                  Namespace, it names nothing of another namespace. The default is Cluster if the chart's
+                  limits.clusterScope has the session's namespace, and anywhere else only Namespace is
+                  allowed.
               duration:
                 maxLength: 32
                 type: string
@@ -1078,6 +1087,10 @@ spec:
         - rule: 'oldSelf.status.phase == ''Pending'' || (has(self.spec.target) ? has(oldSelf.spec.target)
             && self.spec.target == oldSelf.spec.target : !has(oldSelf.spec.target))'
           message: spec.target cannot change once the session has started; only stop, snapshotRequests,
+            ttlAfterFinished can
+        - rule: 'oldSelf.status.phase == ''Pending'' || (has(self.spec.scope) ? has(oldSelf.spec.scope)
+            && self.spec.scope == oldSelf.spec.scope : !has(oldSelf.spec.scope))'
+          message: spec.scope cannot change once the session has started; only stop, snapshotRequests,
             ttlAfterFinished can
         - rule: 'oldSelf.status.phase == ''Pending'' || (has(self.spec.duration) ? has(oldSelf.spec.duration)
             && self.spec.duration == oldSelf.spec.duration : !has(oldSelf.spec.duration))'

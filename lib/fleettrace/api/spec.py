@@ -28,6 +28,8 @@ PresetName = Literal[
     "system", "processes", "scheduling", "network", "disk", "apps", "requests", "profile", "calls"
 ]
 
+Scope = Literal["Cluster", "Namespace"]
+
 _SEGMENT = "[A-Za-z0-9_][-A-Za-z0-9_.=]*"
 _WHOLE_CONFIG = "traceConfig is a whole config, so it goes with neither presets nor dataSources"
 _NEEDS_RING = "triggers and snapshotRequests need mode: Ring"
@@ -284,6 +286,13 @@ class Spec(Input):
 
     A node must match every field that is set. If none is set, every Linux node that is not virtual
     is recorded.
+    """
+    scope: Scope | None = Field(None, exclude_if=lambda it: it is None)
+    """Whose names the trace may have.
+
+    With Cluster, it shows whole nodes. With Namespace, it names nothing of another namespace. The
+    default is Cluster if the chart's limits.clusterScope has the session's namespace, and anywhere
+    else only Namespace is allowed.
     """
     duration: Duration | None = None
     """How long to record, counted from when the nodes start recording.

@@ -13,10 +13,10 @@ from pydantic import ConfigDict, Field
 
 from fleettrace.api import scalars
 from fleettrace.api.base import Model, SpecError, suggestion
-from fleettrace.api.spec import Spec, Trigger
+from fleettrace.api.spec import Scope, Spec, Trigger
 from fleettrace.api.status import Artifact, Problem, Recorder, TriggerStatus
 from fleettrace.report import SessionId
-from fleettrace_common.plan import sources, triggers
+from fleettrace_common.plan import scopes, sources, triggers
 from fleettrace_common.plan.config import LONGEST_DURATION_MS, LONGEST_STOP, trace_config
 from fleettrace_common.plan.limits import NOT_ALLOWED, UNLIMITED, Limits
 from fleettrace_common.plan.nodes import Labels, SelectedNodes, traceable
@@ -170,6 +170,7 @@ class Job(Model):
     model_config = ConfigDict(ser_json_bytes="base64", val_json_bytes="base64")
 
     session: SessionId
+    scope: Scope = "Cluster"
     share: Share | None = None
     """Which of the session's nodes this job covers, if the session has several hosts."""
     revision: int = 0
@@ -226,6 +227,11 @@ class Job(Model):
         """The nodes that get a profiler."""
         wanted = self._nodes_of(otel.uses_profiler) if self.has_profiler else frozenset()
         return wanted & self.cluster_nodes
+
+    @property
+    def only_namespace(self) -> str | None:
+        """The one namespace that the session may name, or None if it may name all."""
+        return self.session.namespace if self.scope == "Namespace" else None
 
     @property
     def host_number(self) -> int | None:
@@ -345,6 +351,9 @@ def make(
         spec.target, {name: {} for name in external} | dict(nodes), pods or (), strict
     )
     config = trace_config(spec, selected, policy.limits, policy.has_cluster)
+    scope = scopes.of(session.namespace, spec, policy.limits)
+    if scope == "Namespace":
+        scopes.check(spec, config, external)
     _check_installed(config, policy)
     triggers.tell_probes(spec, config, session.namespace if policy.has_cluster else "")
     if spec.target.follow_calls:
@@ -365,6 +374,7 @@ def make(
     own = {it: (pods or {}).get(it, []) for it in selected.names}
     return Job(
         session=session,
+        scope=scope,
         nodes=sorted(involved),
         external_nodes=sorted(involved & external),
         pods={it: own.get(it, []) for it in involved} if spec.target.pod_selector else None,

@@ -7,6 +7,7 @@ from pydantic import Field
 
 from fleettrace.api import scalars
 from fleettrace.api.base import Model, SpecError
+from fleettrace.api.spec import Scope
 from fleettrace_common.traces.messages import FtraceConfig, TraceConfig
 
 OVER_LIMIT = "OverLimit"
@@ -32,6 +33,8 @@ class Limits(Model):
     """The chart's `limits`. An empty list, or None, means no limit."""
 
     namespaces: list[str] = Field(default_factory=list)
+    cluster_scope: list[str] = Field(default_factory=lambda: ["*"])
+    """The namespaces that may see whole nodes. Here an empty list means none."""
     data_sources: list[str] = Field(default_factory=list)
     max_duration: scalars.Duration = "1h"
     max_flight_recording: Literal["unlimited"] | scalars.Duration = "24h"
@@ -51,6 +54,9 @@ class Limits(Model):
                 f"metadata.namespace: {namespace} is not among the chart's limits.namespaces",
                 NOT_ALLOWED,
             )
+
+    def widest_scope(self, namespace: str) -> Scope:
+        return "Namespace" if {"*", namespace}.isdisjoint(self.cluster_scope) else "Cluster"
 
     def check(self, config: TraceConfig, *, from_text: bool) -> None:
         sources = "spec.traceConfig" if from_text else "spec.dataSources"
