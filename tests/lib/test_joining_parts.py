@@ -20,14 +20,16 @@ SIZES = st.integers(1, 2 * SMALLEST) | st.sampled_from([SMALLEST - 1, SMALLEST, 
 
 
 @given(st.lists(SIZES, max_size=12), st.integers(0, 30 * MIB))
-def test_the_pieces_cover_the_file_and_s3_accepts_each(sizes, rest):
+def test_the_pieces_cover_the_file_and_all_but_the_last_are_equal(sizes, rest):
     starts = [0, *itertools.accumulate(sizes)]
     pieces = s3_copy.plan([StoredPart(str(n), it) for n, it in enumerate(sizes)], sum(sizes) + rest)
     assert [0, *(it.end for it in pieces)] == [*(it.start for it in pieces), sum(sizes) + rest]
-    assert all(SMALLEST <= it.end - it.start <= 2 * SMALLEST for it in pieces[:-1])
+    assert all(it.end - it.start == SMALLEST for it in pieces[:-1])
+    assert all(0 < it.end - it.start <= SMALLEST for it in pieces)
     for it in (it for it in pieces if it.source):
-        assert (starts[int(it.source)] + it.offset, starts[int(it.source) + 1]) == it[:2]
-    if min(sizes, default=0) >= SMALLEST:
+        first, end = starts[int(it.source) :][:2]
+        assert first <= first + it.offset == it.start < it.end <= end
+    if not any(it % SMALLEST for it in sizes):
         assert sum(it.end - it.start for it in pieces if not it.source) == rest
 
 
@@ -42,7 +44,7 @@ async def test_only_what_the_store_lacks_is_sent(tmp_path, monkeypatch):
         for size in (1, 21, 47):
             await parts.catch_up(Checkpoint(report=busy_node.report(b"", ""), size=size * MIB))
         # If these bytes of the stored trace are right, they did not come from the file.
-        file.write_bytes(content[: 5 * MIB] + bytes(42 * MIB) + content[47 * MIB :])
+        file.write_bytes(content[: 5 * MIB] + bytes(40 * MIB) + content[45 * MIB :])
         await folder.join("copied", file, parts.stored)
         assert await folder.get("copied") == content
         file.write_bytes(content)

@@ -1,7 +1,10 @@
-"""Creates an obstore client from a store's settings and its Secret."""
+"""Creates an obstore client from a store's settings and its Secret, and deletes with it."""
 
+import asyncio
+import contextlib
 import os
 import re
+from collections.abc import Sequence
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
@@ -15,6 +18,8 @@ from fleettrace_common.plan.job import Store
 FAULTS = (BaseError, OSError, ValueError)
 """The exceptions that obstore raises."""
 
+_LARGEST_BULK = 1000
+_DELETES_AT_ONCE = 32
 _ROOT_CAUSE = re.compile(r'message: "(.*?)"|InvalidCertificate\( (\w+)|"(dns error)"|TimedOut')
 _KINDS = {
     "s3": ("AWS_", {"endpoint": "aws_endpoint", "region": "aws_region"}),
@@ -37,7 +42,7 @@ def settings(store: Store) -> dict[str, Any]:
     }
 
 
-def connect(store: Store, *, reading: bool = False) -> "ObjectStore":
+def connect(store: Store, *, reading: bool = False, bulk_delete: bool = True) -> "ObjectStore":
     """Create a client. The Secret is read each time, so that a fix to it takes effect."""
     scheme, _, path = store.url.partition("://")
     if scheme == "file":
@@ -62,13 +67,34 @@ def connect(store: Store, *, reading: bool = False) -> "ObjectStore":
     if reading:
         # The timeout covers the whole download, however slowly the reader consumes it.
         options["timeout"] = timedelta(hours=1)
+    config = settings(store)
+    if scheme == "s3" and not bulk_delete:
+        config["aws_disable_bulk_delete"] = True
     return obstore.store.from_url(
         store.url,
-        **settings(store),
+        **config,
         client_options=options,
         # Let obstore retry only briefly, so that a failure reaches the session's status soon.
         retry_config={"max_retries": 2, "retry_timeout": timedelta(seconds=30)},
     )
+
+
+async def delete(store: Store, client: "ObjectStore", paths: Sequence[str]) -> None:
+    """Delete those of the files that exist. Raises one of FAULTS.
+
+    Not every service that speaks S3 has the bulk delete, and they refuse it in many ways. Other
+    stores stop at a missing file. So after any failure, the files are deleted one by one.
+    """
+    with contextlib.suppress(*FAULTS):
+        for first in range(0, len(paths), _LARGEST_BULK):
+            await client.delete_async(paths[first : first + _LARGEST_BULK])
+        return
+    single = connect(store, bulk_delete=False)
+    for first in range(0, len(paths), _DELETES_AT_ONCE):
+        deletes = map(single.delete_async, paths[first : first + _DELETES_AT_ONCE])
+        for error in await asyncio.gather(*deletes, return_exceptions=True):
+            if error and not isinstance(error, FileNotFoundError):
+                raise error
 
 
 def cause(error: BaseException) -> str:

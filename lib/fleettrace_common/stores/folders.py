@@ -6,6 +6,7 @@ import hashlib
 import logging
 import time
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
@@ -34,6 +35,7 @@ _SMALLEST_PART = 8 << 20
 _MOST_PARTS = 10_000
 _LONGEST_PAUSE = 10.0
 _SLOW = 10.0
+_ABORTING_TIME = 3.0
 
 _Result = TypeVar("_Result")
 
@@ -72,25 +74,27 @@ class Folder:
     async def put_stream(self, name: str, pieces: AsyncIterator[bytes], size: int) -> Artifact:
         digest, sent = hashlib.sha256(), 0
 
-        async def hashed() -> AsyncIterator[bytes]:
+        async def hashed(advanced: Callable[[], None]) -> AsyncIterator[bytes]:
             nonlocal sent
             async for piece in pieces:
                 await asyncio.to_thread(digest.update, piece)
                 sent += len(piece)
-                self._last_progress = time.monotonic()
+                advanced()
                 yield piece
             if sent != size:
                 raise StoreError(f"{name} has {sent} bytes, and should have {size}")
 
         if size <= _SMALLEST_PART:
-            await self.put(name, b"".join([piece async for piece in hashed()]))
+            await self.put(name, b"".join([piece async for piece in hashed(self._advance)]))
         else:
             with self._using() as client:
-                await client.put_async(
-                    f"{self._path}/{name}",
-                    hashed(),
-                    chunk_size=max(_SMALLEST_PART, size // _MOST_PARTS + 1),
-                    max_concurrency=_PARTS_AT_ONCE,
+                await self._in_parts(
+                    lambda advanced: client.put_async(
+                        f"{self._path}/{name}",
+                        hashed(advanced),
+                        chunk_size=max(_SMALLEST_PART, size // _MOST_PARTS + 1),
+                        max_concurrency=_PARTS_AT_ONCE,
+                    )
                 )
         return Artifact(url=self.url(name), size_bytes=size, sha256=digest.hexdigest())
 
@@ -101,15 +105,11 @@ class Folder:
         """
         size = file.stat().st_size
         pieces = s3_copy.plan((it._replace(key=f"{self._path}/{it.key}") for it in parts), size)
-
-        def advanced() -> None:
-            self._last_progress = time.monotonic()
-
         try:
             if not s3_copy.is_worth_it(self.store, pieces):
                 return None
             key = f"{self._path}/{name}"
-            joining = s3_copy.join(self.store, key, file, pieces, advanced)
+            joining = self._in_parts(partial(s3_copy.join, self.store, key, file, pieces))
             _, digest = await asyncio.gather(joining, asyncio.to_thread(checksums.sha256, file))
             with self._using() as client:
                 if (stored := (await client.head_async(key))["size"]) != size:
@@ -178,8 +178,7 @@ class Folder:
 
     async def delete(self, names: Sequence[str]) -> None:
         with self._using() as client:
-            for first in range(0, len(names), _PAGE):
-                await client.delete_async([f"{self._path}/{it}" for it in names[first:][:_PAGE]])
+            await clients.delete(self.store, client, [f"{self._path}/{it}" for it in names])
 
     async def clear(self, subfolder: str) -> None:
         await self.delete([name async for name, _ in self.files(subfolder)])
@@ -216,7 +215,7 @@ class Folder:
     async def _watching(
         self, action: Callable[[], Awaitable[_Result]], tell: Callable[[str], None]
     ) -> _Result:
-        self._last_progress = time.monotonic()
+        self._advance()
         attempt = asyncio.ensure_future(action())
         try:
             while not (await asyncio.wait([attempt], timeout=1))[0]:
@@ -224,7 +223,34 @@ class Folder:
                     tell(f"it is slow, and has taken nothing for over {_SLOW:g}s")
             return attempt.result()
         finally:
-            attempt.cancel()
+            if attempt.cancel():  # The process may end next, and an upload must be aborted first.
+                await asyncio.wait([attempt], timeout=_ABORTING_TIME)
+
+    async def _in_parts(self, upload: Callable[[Callable[[], None]], Awaitable[object]]) -> None:
+        """Run a multipart upload, which calls its argument between its parts.
+
+        An upload is aborted if it fails, but not if it is cancelled, and its parts would then stay
+        in the store. So when this is cancelled, it makes the upload fail at its next part.
+        """
+        is_wanted = True
+
+        def advanced() -> None:
+            if not is_wanted:
+                raise StoreError("the upload was cancelled")
+            self._advance()
+
+        uploading = asyncio.gather(upload(advanced), return_exceptions=True)
+        try:
+            (result,) = await asyncio.shield(uploading)
+        except asyncio.CancelledError:
+            is_wanted = False
+            await asyncio.wait([uploading], timeout=_ABORTING_TIME)
+            raise
+        if isinstance(result, BaseException):
+            raise result
+
+    def _advance(self) -> None:
+        self._last_progress = time.monotonic()
 
     @contextlib.contextmanager
     def _using(self) -> Iterator["ObjectStore"]:

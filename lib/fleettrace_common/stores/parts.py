@@ -1,7 +1,8 @@
 """Uploads a trace in parts while it grows, so that it can be recovered if the host is lost.
 
 The parts are consecutive slices of the file. The index is written after them, and says how many
-parts make up a trace that ends on a whole packet.
+parts, and how many of their bytes, make up a trace that ends on a whole packet. The last part that
+it counts may have grown since.
 """
 
 import asyncio
@@ -39,12 +40,24 @@ class Parts:
     async def catch_up(self, checkpoint: Checkpoint) -> None:
         with self._file.open("rb") as content:
             for start, end in s3_copy.cut(self._size, checkpoint.size):
-                part = await asyncio.to_thread(os.pread, content.fileno(), end - start, start)
-                await self._folder.put(name := _name(len(self.stored)), part)
-                self.stored.append(s3_copy.StoredPart(name, end - start))
+                number, size = len(self.stored), end - start
+                if self._completes_last_part(size, end):
+                    number, size = number - 1, s3_copy.SMALLEST
+                part = await asyncio.to_thread(os.pread, content.fileno(), size, end - size)
+                await self._folder.put(name := _name(number), part)
+                self.stored[number:] = [s3_copy.StoredPart(name, size)]
                 self._size = end
         index = _Index(report=checkpoint.report, size=self._size, parts=len(self.stored))
         await self._folder.put(_INDEX, index.model_dump_json().encode())
+
+    def _completes_last_part(self, size: int, end: int) -> bool:
+        """Whether the last part and the next bytes, as one object, are a piece that S3 can copy."""
+        return (
+            self._folder.store.url.startswith("s3://")
+            and bool(self.stored)
+            and self.stored[-1].size + size == s3_copy.SMALLEST
+            and end % s3_copy.SMALLEST == 0
+        )
 
 
 async def outcome(folder: Folder, name: str = REPORT) -> Progress | None:
@@ -66,8 +79,11 @@ async def salvage(folder: Folder, cause: Problem) -> Progress | None:
         return None
 
     async def pieces() -> AsyncIterator[bytes]:
+        left = index.size
         for number in range(index.parts):
-            yield await folder.get(_name(number)) or b""
+            part = (await folder.get(_name(number)) or b"")[:left]
+            left -= len(part)
+            yield part
 
     report = index.report
     report.cut_short(cause)

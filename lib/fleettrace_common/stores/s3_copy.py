@@ -6,9 +6,11 @@ imported only for a file that gains from it.
 
 import asyncio
 import contextlib
-import itertools
+import logging
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,8 +18,10 @@ from fleettrace_common.linux import syscalls
 from fleettrace_common.plan.job import Store
 from fleettrace_common.stores import clients
 
+log = logging.getLogger(__name__)
+
 SMALLEST = 5 << 20
-"""S3 refuses a smaller piece of a multipart upload, unless it is the last."""
+"""The size of each piece but the last. S3 refuses smaller ones, and Cloudflare R2 unequal ones."""
 
 WORTH_IT = 64 << 20
 """Sending less than this again is about as quick as loading botocore."""
@@ -51,24 +55,20 @@ class Piece(NamedTuple):
 
 
 def cut(start: int, end: int) -> Iterator[tuple[int, int]]:
-    """Cut a range into equal ones, none of which is too small for S3 unless the whole range is."""
-    count = -((start - end) // (2 * SMALLEST))
-    return itertools.pairwise(
-        start + (end - start) * it // max(count, 1) for it in range(count + 1)
-    )
+    """Cut a range of the file at each multiple of SMALLEST."""
+    for first in range(start - start % SMALLEST, end, SMALLEST) if start < end else ():
+        yield max(first, start), min(first + SMALLEST, end)
 
 
 def plan(parts: Iterable[StoredPart], size: int) -> list[Piece]:
-    """Return the pieces of a file of this size. Parts that are too small to copy are sent again."""
-    pieces: list[Piece] = []
-    done = end = 0
+    """Return the pieces of a file of this size. One that no part holds whole is sent again."""
+    held: dict[tuple[int, int], Piece] = {}
+    start = 0
     for part in parts:
-        start, end = end, end + part.size
-        first = max(start, done + SMALLEST) if done < start else start
-        if end - first >= SMALLEST:
-            pieces += itertools.starmap(Piece, cut(done, first))
-            pieces.append(Piece(first, done := end, part.key, first - start))
-    return [*pieces, *itertools.starmap(Piece, cut(done, size))]
+        for it in cut(start, start + part.size):
+            held[it] = Piece(*it, part.key, it[0] - start)
+        start += part.size
+    return [held.get(it) or Piece(*it) for it in cut(0, size)]
 
 
 def is_worth_it(store: Store, pieces: Sequence[Piece]) -> bool:
@@ -88,7 +88,10 @@ def is_worth_it(store: Store, pieces: Sequence[Piece]) -> bool:
 async def join(
     store: Store, key: str, file: Path, pieces: Sequence[Piece], advanced: Callable[[], None]
 ) -> None:
-    """Keys are below the store's URL. Raises OSError, and then the object is not made."""
+    """Keys are below the store's URL. Raises OSError, and then the object is not made.
+
+    `advanced` is called between the requests, in other threads. It can end the upload by raising.
+    """
     from botocore.exceptions import BotoCoreError, ClientError
 
     bucket, _, top = store.url.removeprefix("s3://").partition("/")
@@ -96,7 +99,8 @@ async def join(
     def place(name: str) -> dict[str, str]:
         return {"Bucket": bucket, "Key": f"{top.strip('/')}/{name}".lstrip("/")}
 
-    def send(number: int, piece: Piece) -> dict[str, object]:
+    def send(s3: Any, upload: dict[str, str], number: int, piece: Piece) -> dict[str, object]:
+        advanced()
         size = piece.end - piece.start
         if piece.source:
             wanted = f"bytes={piece.offset}-{piece.offset + size - 1}"
@@ -106,26 +110,37 @@ async def join(
             with file.open("rb") as content:
                 body = os.pread(content.fileno(), size, piece.start)
             answer = s3.upload_part(**upload, PartNumber=number, Body=body)
-        advanced()
         return {"PartNumber": number, "ETag": answer["ETag"]}
 
-    try:
+    def build() -> None:
         with _authorities(store) as verify:
-            s3 = await asyncio.to_thread(_client, store, verify)
-            begun = await asyncio.to_thread(s3.create_multipart_upload, **place(key))
-            upload = place(key) | {"UploadId": begun["UploadId"]}
-            try:
-                sent, numbered = [], list(enumerate(pieces, 1))
-                for first in range(0, len(numbered), _AT_ONCE):
-                    batch = numbered[first : first + _AT_ONCE]
-                    sent += await asyncio.gather(*(asyncio.to_thread(send, *it) for it in batch))
-                finish = s3.complete_multipart_upload
-                await asyncio.to_thread(finish, **upload, MultipartUpload={"Parts": sent})
-            except (BotoCoreError, ClientError):
-                await asyncio.to_thread(s3.abort_multipart_upload, **upload)
-                raise
-    except (BotoCoreError, ClientError, KeyError, ValueError) as error:
+            s3 = _client(store, verify)
+            # The pool ends first, because a piece that arrives after an abort may be kept.
+            with _upload(s3, place(key)) as upload, ThreadPoolExecutor(_AT_ONCE) as pool:
+                sent = list(pool.map(partial(send, s3, upload), range(1, len(pieces) + 1), pieces))
+                advanced()
+                s3.complete_multipart_upload(**upload, MultipartUpload={"Parts": sent})
+
+    try:
+        await asyncio.to_thread(build)
+    except KeyError as error:
+        raise OSError(f"the store's answer has no {error.args[0]}") from error
+    except (BotoCoreError, ClientError, ValueError) as error:
         raise OSError(str(error)) from error
+
+
+@contextlib.contextmanager
+def _upload(s3: Any, place: dict[str, str]) -> Iterator[dict[str, str]]:
+    """Begin a multipart upload, and abort it on any error, since its pieces would take room."""
+    upload = place | {"UploadId": s3.create_multipart_upload(**place)["UploadId"]}
+    try:
+        yield upload
+    except BaseException:
+        try:
+            s3.abort_multipart_upload(**upload)
+        except Exception as error:
+            log.warning("cannot abort the upload of %s: %s", place["Key"], error)
+        raise
 
 
 @contextlib.contextmanager

@@ -62,8 +62,7 @@ async def delete_older(store: Store, seconds: float) -> int:
                 if not is_answer and (now - file["last_modified"]).total_seconds() <= seconds:
                     fresh.add(folder)
         expired = list(itertools.chain(*(files[it] for it in files.keys() - fresh)))
-        for first in range(0, len(expired), _BATCH):
-            await client.delete_async(expired[first : first + _BATCH])
+        await clients.delete(store, client, expired)
     except clients.FAULTS as error:
         if "NoSuchBucket" in str(error):
             return 0
