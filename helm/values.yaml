@@ -59,6 +59,20 @@ limits:
   maxConcurrentSessions: 4
   # How many pods may answer questions about stored traces at once. Further questions wait.
   maxConcurrentAnswers: 2
+  # Further limits by namespace. The entry "*" is for each namespace that has none of its own. The
+  # limits above apply as well. Here an empty list allows nothing. See docs/operate/tenants.md.
+  perNamespace: {}
+  #  "*":
+  #    maxConcurrentSessions: 1  # Any of the limits above whose names begin with max.
+  #    maxStoredSize: 2Gi  # How much the namespace may keep in each store.
+  #    presets: [system, processes, scheduling, calls]
+  #    stores: [default]
+  #    webhooks: []
+  #  platform: {}  # This namespace has only the limits above.
+
+# Adds the author role to Kubernetes' roles edit and admin, and the viewer role to view. It is
+# refused while limits.clusterScope has "*".
+aggregateRoles: false
 
 # How long to wait for each of these. A host is the pod that records and uploads one session.
 timeouts:

@@ -51,17 +51,19 @@ spec:
                 - Excerpt
                 - Profile
                 - Tables
+                - Limits
                 type: string
                 description: 'What is wanted. List gives the namespace''s stored traces, and Files gives
-                  one as it is stored. The others are made from one: its summary.json, an excerpt, its
-                  CPU samples as a pprof file, or its tables as Parquet files.'
+                  one as it is stored. Limits gives the namespace''s scope and limits. The others are
+                  made from a trace: its summary.json, an excerpt, its CPU samples as a pprof file, or
+                  its tables as Parquet files.'
               trace:
                 maxLength: 320
                 type: string
                 x-kubernetes-validations:
                 - message: must be an id such as slow@9f86d081884c
                   rule: self.matches('^(?:[a-z0-9](?:[-a-z0-9]*[a-z0-9])?(?:[.][a-z0-9](?:[-a-z0-9]*[a-z0-9])?)*)?@[0-9a-f]{12,64}$')
-                description: The id of the trace. Every question but List needs it.
+                description: The id of the trace. Every question but List and Limits needs it.
               session:
                 maxLength: 253
                 type: string
@@ -306,6 +308,100 @@ spec:
                 type: string
                 description: For List, what spec.after needs to get the traces after these. It is unset
                   at the end.
+              limits:
+                description: For Limits, what the namespace may do. A limit that is unset does not apply.
+                properties:
+                  maxConcurrentSessions:
+                    type: integer
+                    description: How many of its sessions may start or record at once.
+                  maxConcurrentAnswers:
+                    type: integer
+                    description: How many pods may answer its questions at once.
+                  maxDuration:
+                    maxLength: 32
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration such as 30s, 1m30s or 2h
+                      rule: self.matches('^(?:[0-9]+(?:[.][0-9]+)?(?:ms|s|m|h))+$')
+                    description: For how long a session without triggers or keep may record.
+                  maxFlightRecording:
+                    type: string
+                    description: 'For how long a session with triggers or keep may record: a duration,
+                      or unlimited.'
+                  maxHosts:
+                    type: integer
+                    description: How many host pods one session may have.
+                  maxFollowedNodes:
+                    type: integer
+                    description: How many nodes followCalls may add to a session.
+                  maxBufferSize:
+                    maxLength: 32
+                    x-kubernetes-int-or-string: true
+                    x-kubernetes-validations:
+                    - message: must be a size such as 64Mi, 64M or 2Gi
+                      rule: type(self) == int || self.matches('^([0-9]+(?:[.][0-9]+)?)(k|M|G|T|Ki|Mi|Gi|Ti)?$')
+                    description: The most bufferSize, summed over a session's hosts.
+                  maxSize:
+                    maxLength: 32
+                    x-kubernetes-int-or-string: true
+                    x-kubernetes-validations:
+                    - message: must be a size such as 64Mi, 64M or 2Gi
+                      rule: type(self) == int || self.matches('^([0-9]+(?:[.][0-9]+)?)(k|M|G|T|Ki|Mi|Gi|Ti)?$')
+                    description: The most maxSize, summed over a session's hosts.
+                  maxStoredSize:
+                    maxLength: 32
+                    x-kubernetes-int-or-string: true
+                    x-kubernetes-validations:
+                    - message: must be a size such as 64Mi, 64M or 2Gi
+                      rule: type(self) == int || self.matches('^([0-9]+(?:[.][0-9]+)?)(k|M|G|T|Ki|Mi|Gi|Ti)?$')
+                    description: How much its traces, and all that is made from them, may take in each
+                      store.
+                  presets:
+                    items:
+                      enum:
+                      - system
+                      - processes
+                      - scheduling
+                      - network
+                      - disk
+                      - apps
+                      - requests
+                      - profile
+                      - calls
+                      type: string
+                    type: array
+                    description: The presets that it may record, by name or in any other form. If unset,
+                      it may record all.
+                  dataSources:
+                    items:
+                      type: string
+                    type: array
+                    description: The data sources that it may record. If unset, it may record all.
+                  stores:
+                    items:
+                      type: string
+                    type: array
+                    description: The stores that it may use.
+                  webhooks:
+                    items:
+                      type: string
+                    type: array
+                    description: The webhooks that it may notify.
+                  scope:
+                    description: The widest scope that its sessions may have, which is also their default.
+                    enum:
+                    - Cluster
+                    - Namespace
+                    type: string
+                  storedBytes:
+                    additionalProperties:
+                      type: integer
+                    description: With maxStoredSize, how many bytes it has in each of its stores that
+                      answers.
+                    type: object
+                required:
+                - scope
+                type: object
               warnings:
                 items:
                   type: string

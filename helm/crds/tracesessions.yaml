@@ -587,6 +587,13 @@ spec:
               message:
                 type: string
                 description: What the session is doing now or, once it has finished, why it ended.
+              scope:
+                enum:
+                - Cluster
+                - Namespace
+                type: string
+                description: The scope that the session got. With Namespace, it names nothing of another
+                  namespace. It is unset until the session has a host pod.
               conditions:
                 description: The conditions Recording, Complete, Failed and Degraded.
                 items:

@@ -65,7 +65,7 @@ class Settings(Policy):
         return optional_presets.applied(
             spec,
             session["metadata"].get("annotations"),
-            self.limits,
+            self.limits.of(session["metadata"]["namespace"]),
             lacking,
         )
 

@@ -79,9 +79,9 @@ def session(phase, stop=False, **status):
     return Session(SESSION, "1", 1, stop, 3600, Status(phase=phase, **status))
 
 
-def next_round(session, host, progress, now, has_turn=True):
+def next_round(session, host, progress, now, why_queued=None):
     """The step that a new operator decides on for a session with one slot, and its status."""
     (slot,) = restore(session.status)
-    step = decide(slot, Seen(host, progress, session.stop, has_turn), now)
+    step = decide(slot, Seen(host, progress, session.stop, why_queued), now)
     status = status_builder.build(session, step.slot, [], now)
     return SimpleNamespace(status=status, **step._asdict())

@@ -143,7 +143,7 @@ def test_an_optional_preset_is_left_out_only_if_the_chart_rules_it_out(
         "agent_pod": {"spec": {"volumes": [{"name": volume}]}},
     }
     body = {
-        "metadata": {"annotations": {ANNOTATION: optional}},
+        "metadata": {"namespace": "shop", "annotations": {ANNOTATION: optional}},
         "spec": {"presets": ["system", "scheduling"]},
     }
     spec = SETTINGS.model_copy(update=chart).spec_of(body)
@@ -164,7 +164,10 @@ def test_calls_are_added_if_the_chart_allows_them_and_its_probes_offer_them(
     pod = {"volumes": [{"name": "tracefs"}], "containers": [{"args": arguments}]}
     chart = {"limits": Limits(data_sources=allowed), "agent_pod": {"spec": pod}}
     annotations = {"fleettrace.dev/extras": "calls,followCalls"}
-    body = {"metadata": {"annotations": annotations}, "spec": {"presets": ["system"]}}
+    body = {
+        "metadata": {"namespace": "shop", "annotations": annotations},
+        "spec": {"presets": ["system"]},
+    }
     spec = SETTINGS.model_copy(update=chart).spec_of(body)
     assert (spec.presets, spec.target.follow_calls) == (["system", *["calls"] * added], True)
     assert SETTINGS.model_copy(update=chart).spec_of(body, has_old_agents=True).presets == [

@@ -35,11 +35,11 @@ from tests.support.clients import until
 from tests.support.jobs import plan
 
 
-def step(phase, pod=None, progress=None, after=0, has_turn=True, **options):
+def step(phase, pod=None, progress=None, after=0, why_queued=None, **options):
     host = None if pod is None else HostPod.read(host_body(pod))
     said = (host and host.result) or progress
     return next_round(
-        session(phase, **options), host, said, T0 + timedelta(seconds=after), has_turn
+        session(phase, **options), host, said, T0 + timedelta(seconds=after), why_queued
     )
 
 
@@ -54,7 +54,7 @@ def conditions(status):
         (dict(phase="Pending", stop=True), "Failed", None, "stopped before"),
         (dict(phase="Starting"), "Starting", Action.CREATE_HOST, ""),
         (dict(phase="Starting", host_pod="h"), "Uploading", None, "is gone"),
-        (dict(phase="Pending", has_turn=False), "Pending", None, "maxConcurrentSessions"),
+        (dict(phase="Pending", why_queued="waiting for others"), "Pending", None, "for others"),
         (dict(phase="Recording", pod=KILLED), "Recording", None, ""),
         (dict(phase="Recording", pod=KILLED, stop=True), "Recording", None, ""),
         (dict(phase="Recording", pod=STRANDED, after=30), "Recording", None, ""),

@@ -36,7 +36,7 @@ def test_sessions_take_their_turns_oldest_first_even_while_the_watch_lags():
         index[uid] = [dataclasses.replace(session(phase), **changes)]
 
     def turns(uids):
-        return [uid for uid in uids if concurrency.has_turn(*index[uid])]
+        return [uid for uid in uids if not concurrency.why_queued(*index[uid])]
 
     for uid in "234":
         note(uid, "Pending")

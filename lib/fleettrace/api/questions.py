@@ -12,6 +12,7 @@ from typing import Annotated, Self
 from pydantic import Field, model_validator
 
 from fleettrace.api.base import Input, Model
+from fleettrace.api.limits import Allowance
 from fleettrace.api.scalars import SUBDOMAIN, ObjectName, matching
 from fleettrace.api.status import Artifact, Download
 
@@ -43,16 +44,17 @@ class Ask(enum.StrEnum):
     EXCERPT = "Excerpt"
     PROFILE = "Profile"
     TABLES = "Tables"
+    LIMITS = "Limits"
 
 
 class Question(Input):
     ask: Ask
     """What is wanted. List gives the namespace's stored traces, and Files gives one as it is
-    stored. The others are made from one: its summary.json, an excerpt, its CPU samples as a pprof
-    file, or its tables as Parquet files.
+    stored. Limits gives the namespace's scope and limits. The others are made from a trace: its
+    summary.json, an excerpt, its CPU samples as a pprof file, or its tables as Parquet files.
     """
     trace: TraceId | None = None
-    """The id of the trace. Every question but List needs it."""
+    """The id of the trace. Every question but List and Limits needs it."""
     session: ObjectName | None = None
     """For List, it lists only the traces of the sessions that have or had this name."""
     after: Annotated[str, Field(max_length=400)] | None = None
@@ -72,10 +74,11 @@ class Question(Input):
 
     @model_validator(mode="after")
     def _has_only_its_own_fields(self) -> Self:
-        if self.ask is not Ask.LIST and not self.trace:
+        if self.ask not in (Ask.LIST, Ask.LIMITS) and not self.trace:
             raise ValueError(f"a question for {self.ask} needs a trace")
         own = {
             Ask.LIST: ("session", "after"),
+            Ask.LIMITS: (),
             Ask.SUMMARY: ("trace", "request", *_PART),
             Ask.EXCERPT: ("trace", *_PART),
         }.get(self.ask, ("trace",))
@@ -153,6 +156,8 @@ class Answer(Outcome):
     """For List, the next 500 traces at most, with the oldest first."""
     next: str | None = None
     """For List, what spec.after needs to get the traces after these. It is unset at the end."""
+    limits: Allowance | None = None
+    """For Limits, what the namespace may do. A limit that is unset does not apply."""
     warnings: list[str] | None = None
     """What could not be searched, such as a store that does not answer."""
     image: str | None = None

@@ -8,6 +8,7 @@ from typing import Literal, Self
 from pydantic import Field
 
 from fleettrace.api.base import Model
+from fleettrace.api.spec import Scope
 
 MAX_PROBLEMS = 20
 MAX_FINDINGS = 3
@@ -290,6 +291,11 @@ class Status(Model):
     """The stage that the session has reached."""
     message: str | None = None
     """What the session is doing now or, once it has finished, why it ended."""
+    scope: Scope | None = None
+    """The scope that the session got. With Namespace, it names nothing of another namespace.
+
+    It is unset until the session has a host pod.
+    """
     conditions: list[Condition] = Field(
         default_factory=list,
         json_schema_extra={"x-kubernetes-list-type": "map", "x-kubernetes-list-map-keys": ["type"]},

@@ -16,7 +16,8 @@ LONGEST_DURATION_MS = (1 << 32) - 1
 """A TraceConfig holds no more, which is about 49 days. It is the duration of an endless session."""
 
 _BUFFER_SIZES = (64 << 10, 1 << 40)
-_FILE_SIZES = (1 << 20, 1 << 40)
+SMALLEST_FILE = 1 << 20
+_FILE_SIZES = (SMALLEST_FILE, 1 << 40)
 STREAM_FLUSH_MS = 2000
 _STREAM_WRITE_MS = 1000
 _RING_REFRESH_MS = 5000
@@ -27,6 +28,8 @@ _KEEP_SECONDS = (1, 6 * 3600)
 def trace_config(
     spec: Spec, nodes: Selection, limits: Limits, has_cluster: bool = True
 ) -> TraceConfig:
+    limits.check_presets(spec)
+    spec = limits.fit(spec)
     if spec.trace_config:
         config = sources.from_text(spec.trace_config, nodes)
     else:
@@ -74,9 +77,9 @@ def _check(config: TraceConfig) -> None:
 
 
 def _duration_ms(spec: Spec, config: TraceConfig, limits: Limits) -> int:
-    limit = limits.max_flight_recording if spec.is_flight_recorder else limits.max_duration
+    name = "max_flight_recording" if spec.is_flight_recorder else "max_duration"
     longest = LONGEST_DURATION_MS
-    if limit != UNLIMITED:
+    if (limit := getattr(limits, name)) != UNLIMITED:
         longest = round(min(scalars.seconds(limit) * 1000, longest))
     field = "spec.duration"
     if spec.duration is None and config.duration_ms:
@@ -86,9 +89,8 @@ def _duration_ms(spec: Spec, config: TraceConfig, limits: Limits) -> int:
     else:
         wanted = round(scalars.seconds(spec.duration or DEFAULT_DURATION) * 1000)
     if wanted > longest:
-        value = "maxFlightRecording" if spec.is_flight_recorder else "maxDuration"
         shown = scalars.show_duration(wanted / 1000), scalars.show_duration(longest / 1000)
-        raise over_limit(field, *shown, value)
+        raise over_limit(field, *shown, limits.chart_value(name))
     if wanted < 1:
         raise SpecError(f"{field}: it must be at least 1ms")
     return wanted

@@ -7,19 +7,24 @@ import base64
 import functools
 import lzma
 from collections.abc import Callable, Collection, Iterable, Mapping
-from typing import Literal, Self
+from typing import Self
 
 from pydantic import ConfigDict, Field
 
 from fleettrace.api import scalars
-from fleettrace.api.base import Model, SpecError, suggestion
+from fleettrace.api.base import Model
 from fleettrace.api.spec import Scope, Spec, Trigger
 from fleettrace.api.status import Artifact, Problem, Recorder, TriggerStatus
 from fleettrace.report import SessionId
 from fleettrace_common.plan import scopes, sources, triggers
 from fleettrace_common.plan.config import LONGEST_DURATION_MS, LONGEST_STOP, trace_config
-from fleettrace_common.plan.limits import NOT_ALLOWED, UNLIMITED, Limits
+from fleettrace_common.plan.limits import UNLIMITED
 from fleettrace_common.plan.nodes import Labels, SelectedNodes, traceable
+from fleettrace_common.plan.policy import Bundled as Bundled
+from fleettrace_common.plan.policy import Policy as Policy
+from fleettrace_common.plan.policy import Store as Store
+from fleettrace_common.plan.policy import Timeouts as Timeouts
+from fleettrace_common.plan.policy import Webhook as Webhook
 from fleettrace_common.sources import otel, probe_options, timeline
 from fleettrace_common.traces.messages import DataSourceConfig, TraceConfig
 
@@ -40,96 +45,6 @@ _FETCHING_TIME = 1800
 
 _RENEWAL_SLACK = 3600
 """The seconds for which a host of an endless session records on if no operator renews it."""
-
-
-class Bundled(Model):
-    """What sets the bundled store apart, which is the S3 server that the chart itself runs."""
-
-    name: str
-    """The name of its StatefulSet, its volume claim and its Secret."""
-    expiry: scalars.Duration
-    """How long it keeps a trace. With 0s, it keeps them all."""
-
-    @property
-    def pod(self) -> str:
-        return f"{self.name}-0"
-
-
-class Store(Model):
-    url: str
-    endpoint: str | None = None
-    region: str | None = None
-    account: str | None = None
-    """For an az:// URL, the Azure storage account."""
-    ca_bundle: str | None = None
-    secret_name: str | None = None
-    secret_directory: str | None = None
-    """The directory where pods mount the Secret `secret_name`."""
-    bundled: Bundled | None = None
-    credentials: dict[str, str] = Field(default_factory=dict, exclude=True, repr=False)
-    """Settings that replace those in `secret_directory`. They never become part of a job."""
-
-    @property
-    def location(self) -> tuple[str | None, str | None, str]:
-        """Two stores that differ only in other things have the same files."""
-        return self.endpoint, self.account, f"{self.url.rstrip('/')}/"
-
-
-class Webhook(Model):
-    url: str | None = Field(None, repr=False)
-    format: Literal["json", "teams"] = "json"
-    ca_bundle: str | None = None
-    secret_name: str | None = None
-    secret_directory: str | None = None
-    """The directory where the operator mounts the Secret `secret_name`."""
-
-
-class Timeouts(Model):
-    host_start: scalars.Duration = "2m"
-    node_start: scalars.Duration = "30s"
-    link_grace: scalars.Duration = "30s"
-    disk_full: scalars.Duration = "10m"
-    host_lost: scalars.Duration = "30s"
-    host_renewal: scalars.Duration = "24h"
-    upload: scalars.Duration = "24h"
-    analysis: scalars.Duration = "5m"
-    answer: scalars.Duration = "30m"
-    late_spans: scalars.Duration = "7s"
-
-
-class Policy(Model):
-    """The installation's settings, which no session can change."""
-
-    stores: dict[str, Store] = Field(default_factory=dict)
-    external_machines: list[str] = Field(default_factory=list)
-    """Machines outside the cluster. A session records one only if its nodeNames name it."""
-    has_cluster: bool = True
-    has_receiver: bool = False
-    """Whether there is an OTLP receiver, which otlp.spans needs."""
-    span_attributes: list[str] = Field(default_factory=list)
-    """The attributes to record beyond the safe ones. One that ends with * is a prefix."""
-    has_profiler: bool = False
-    has_alerts: bool = False
-    """Whether the operator takes Alertmanager's webhook, which Alert triggers need."""
-    webhooks: dict[str, Webhook] = Field(default_factory=dict)
-    limits: Limits = Field(default_factory=Limits)
-    timeouts: Timeouts = Field(default_factory=Timeouts)
-
-    @property
-    def bundled_store(self) -> Store | None:
-        return next((it for it in self.stores.values() if it.bundled), None)
-
-    def is_in_inner_store(self, store: Store, url: str) -> bool:
-        """Whether the file is that of another store, whose path lies below this store's.
-
-        It can then look like a file of a namespace that is named like that path.
-        """
-        *service, own = store.location
-        others = (it.location for it in self.stores.values())
-        return any(
-            where == service and len(path) > len(own) and url.startswith(path)
-            for *where, path in others
-        )
 
 
 class Share(Model):
@@ -164,6 +79,22 @@ class Keep(Model):
     seconds: float
     few_nodes: int
     """A snapshot of a session with no more nodes than this has them all."""
+
+
+class Room(Model):
+    """What one host may store, out of its namespace's maxStoredSize. See room.py."""
+
+    size: int
+    limit: str
+    """The namespace's maxStoredSize."""
+    chart_value: str
+    lowers_max_size: bool = False
+
+    def __str__(self) -> str:
+        return (
+            f"its host may store {scalars.show_size(self.size)} of the namespace's {self.limit} "
+            f"(the chart's limits.{self.chart_value})"
+        )
 
 
 class Job(Model):
@@ -207,6 +138,7 @@ class Job(Model):
     store: Store
     folder: str
     """The path below the store's URL where the session's files go."""
+    room: Room | None = None
     timeouts: Timeouts
 
     @functools.cached_property
@@ -307,16 +239,12 @@ class Job(Model):
 
 def destination(session: SessionId, spec: Spec, policy: Policy) -> tuple[Store, str]:
     """Return the session's store and its folder in it. Raises SpecError for an unknown store."""
-    store = spec.storage.store
-    if store not in policy.stores:
-        known = f"the chart's stores are {', '.join(policy.stores)}"
-        hint = (
-            suggestion(store, policy.stores)
-            or f"; {known if policy.stores else 'the chart has none'}"
-        )
-        raise SpecError(f"spec.storage.store: there is no store {store!r}{hint}", "UnknownStore")
+    return policy.store_named(spec.storage.store, session.namespace), _folder(session, spec)
+
+
+def _folder(session: SessionId, spec: Spec) -> str:
     parts = (session.namespace, spec.storage.prefix.strip("/"), session.name, session.uid)
-    return policy.stores[store], "/".join(filter(None, parts))
+    return "/".join(filter(None, parts))
 
 
 def host_folder(folder: str, number: int | None) -> str:
@@ -344,25 +272,27 @@ def make(
     `pods` has the uids of the pods that match the podSelector, by node. `others` are the nodes
     that followCalls adds.
     """
-    policy.limits.check_namespace(session.namespace)
+    limits = policy.limits.of(session.namespace)
+    limits.check_namespace(session.namespace)
+    policy.check_storage(spec.storage.store, session.namespace, _folder(session, spec))
     store, folder = destination(session, spec, policy)
     external = set(policy.external_machines) & set(spec.target.node_names or ()) - nodes.keys()
     selected = SelectedNodes(
         spec.target, {name: {} for name in external} | dict(nodes), pods or (), strict
     )
-    config = trace_config(spec, selected, policy.limits, policy.has_cluster)
-    scope = scopes.of(session.namespace, spec, policy.limits)
+    config = trace_config(spec, selected, limits, policy.has_cluster)
+    scope = scopes.of(session.namespace, spec, limits)
     if scope == "Namespace":
         scopes.check(spec, config, external)
-    _check_installed(config, policy)
+    policy.check_installed(config)
     triggers.tell_probes(spec, config, session.namespace if policy.has_cluster else "")
     if spec.target.follow_calls:
         followed = traceable({it: nodes.get(it, {}) for it in others})
         sources.follow(config, spec, selected.names, followed)
     if strict:
-        _check_alerting(spec, policy)
+        policy.check_alerting(spec, session.namespace)
     recorder = RecorderPlan() if spec.is_flight_recorder and policy.has_cluster else None
-    is_unlimited = policy.limits.max_flight_recording == UNLIMITED
+    is_unlimited = limits.max_flight_recording == UNLIMITED
     if recorder and is_unlimited and config.duration_ms == LONGEST_DURATION_MS:
         recorder.endless = True
         seconds = scalars.seconds(policy.timeouts.host_renewal) + _RENEWAL_SLACK
@@ -385,7 +315,7 @@ def make(
         serialized_config=config.SerializeToString(),
         triggers=triggers.of(spec),
         recorder=recorder,
-        keep=Keep(seconds=scalars.seconds(spec.keep), few_nodes=policy.limits.max_followed_nodes)
+        keep=Keep(seconds=scalars.seconds(spec.keep), few_nodes=limits.max_followed_nodes)
         if spec.keep
         else None,
         problems=selected.problems,
@@ -393,31 +323,6 @@ def make(
         folder=folder,
         timeouts=policy.timeouts,
     )
-
-
-def _check_installed(config: TraceConfig, policy: Policy) -> None:
-    names = {it.config.name for it in config.data_sources}
-    for source, preset, is_there, value in (
-        (otel.SPANS, "requests", policy.has_receiver, "otlp.enabled"),
-        (otel.PROFILES, "profile", policy.has_profiler, "profiler.enabled"),
-    ):
-        if source in names and not is_there:
-            message = f"spec.presets: {preset} ({source}) needs the chart's {value}=true"
-            raise SpecError(message, NOT_ALLOWED)
-
-
-def _check_alerting(spec: Spec, policy: Policy) -> None:
-    for index, trigger in enumerate(spec.triggers):
-        if trigger.alert and not policy.has_alerts:
-            needs = "the chart's alerts.enabled=true" if policy.has_cluster else "Kubernetes"
-            raise SpecError(f"spec.triggers[{index}]: the type Alert needs {needs}", NOT_ALLOWED)
-    if spec.notify and not policy.has_cluster:
-        raise SpecError("spec.notify: there are no webhooks without Kubernetes", NOT_ALLOWED)
-    for name in spec.notify or ():
-        if name not in policy.webhooks:
-            known = f"; the chart's webhooks are {', '.join(policy.webhooks) or 'empty'}"
-            hint = suggestion(name, policy.webhooks) or known
-            raise SpecError(f"spec.notify: there is no webhook {name!r}{hint}", "UnknownWebhook")
 
 
 def widen(job: Job, fresh: Job) -> Job | None:

@@ -30,9 +30,7 @@ def applied(spec: Spec, annotations: object, limits: Limits, lacking: Set[str]) 
     )
 
     def is_allowed(preset: PresetName) -> bool:
-        sources = presets.expand([preset]).keys()
-        within_limits = not limits.data_sources or sources <= set(limits.data_sources)
-        return within_limits and lacking.isdisjoint(sources)
+        return limits.allows_preset(preset) and lacking.isdisjoint(presets.expand([preset]))
 
     kept = [it for it in spec.presets if it not in optional or is_allowed(it)]
     if not (kept or spec.data_sources):

@@ -1,6 +1,7 @@
 """The presets, as DataSourceConfigs in proto JSON."""
 
-from collections.abc import Iterable
+import typing
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from google.protobuf import json_format
@@ -96,6 +97,32 @@ def expand(presets: Iterable[PresetName]) -> dict[str, DataSourceConfig]:
             config = merged.setdefault(name, DataSourceConfig(name=name))
             config.MergeFrom(json_format.ParseDict(fields, DataSourceConfig()))
     return merged
+
+
+def beyond(config: DataSourceConfig, allowed: Iterable[PresetName]) -> Iterator[str]:
+    """Yield each part of a config that these presets do not record.
+
+    That is its data source, a kernel event, or an option that only other presets set.
+    """
+    if not (own := expand(allowed).get(config.name)):
+        yield config.name
+        return
+    events = own.ftrace_config.ftrace_events
+    known = {*events, *(it.partition("/")[2] for it in events)}
+    asked = (*config.ftrace_config.ftrace_events, *config.ftrace_config.syscall_events)
+    yield from (f"the kernel event {it}" for it in asked if it not in known)
+    of_others = _options(expand(typing.get_args(PresetName))[config.name]) - _options(own)
+    yield from (f"the option {it}" for it in sorted(_options(config) & of_others))
+
+
+def _options(config: DataSourceConfig) -> set[str]:
+    return {
+        f"{group.name}.{option.name}"
+        for group, options in config.ListFields()
+        if hasattr(options, "ListFields")
+        for option, value in options.ListFields()
+        if value
+    }
 
 
 def default_config(source_name: str) -> DataSourceConfig:

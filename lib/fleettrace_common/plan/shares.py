@@ -32,7 +32,9 @@ def divide(job: Job, wanted: int | str | None, limits: Limits) -> list[HostStatu
         count = wanted or 1
         for name, (most, each) in _allowed(job, limits).items():
             if count > max(most, 1):
-                raise over_limit("spec.hosts", f"{count}{each}", str(most), name)
+                raise over_limit(
+                    "spec.hosts", f"{count}{each}", str(most), limits.chart_value(name)
+                )
     if (count := min(count, len(names))) < 2:
         return None
     starts = [len(names) * index // count for index in range(count + 1)]
@@ -55,10 +57,10 @@ def _needed(job: Job) -> int:
 
 def _allowed(job: Job, limits: Limits) -> dict[str, tuple[int, str]]:
     """Return how many hosts each of the chart's limits allows. A size limit is for their sum."""
-    found = {"maxHosts": (limits.max_hosts, "")}
+    found = {"max_hosts": (limits.max_hosts, "")}
     for name, limit, field, size in (
-        ("maxBufferSize", limits.max_buffer_size, "bufferSize", job.buffer_size),
-        ("maxSize", limits.max_size, "maxSize", job.config.max_file_size_bytes),
+        ("max_buffer_size", limits.max_buffer_size, "bufferSize", job.buffer_size),
+        ("max_size", limits.max_size, "maxSize", job.config.max_file_size_bytes),
     ):
         if limit is not None:
             each = f", with a {field} of {scalars.show_size(size)} each and {limit} in all,"

@@ -15,6 +15,9 @@ from fleettrace.api import scalars
 from fleettrace.api.base import GROUP
 from fleettrace.api.questions import Ask, State
 from fleettrace.api.status import Artifact
+from fleettrace_common.plan.limits import OVER_LIMIT
+from fleettrace_common.plan.room import Usage
+from fleettrace_common.plan.turns import Turns
 from fleettrace_common.results import cures
 from fleettrace_common.stores import answers
 from fleettrace_common.stores.answers import AnswerJob, Step
@@ -22,10 +25,10 @@ from fleettrace_common.stores.folders import Folder, StoreError
 from fleettrace_operator import pod_manifests
 from fleettrace_operator.asking import kept
 from fleettrace_operator.asking.refusal import Refusal
-from fleettrace_operator.kube.client import ApiError, Json, Kube, Query
+from fleettrace_operator.context import Context
+from fleettrace_operator.kube.client import ApiError, Json, Query
 from fleettrace_operator.kube.resources import PODS
-from fleettrace_operator.settings import Settings
-from fleettrace_operator.state import pods
+from fleettrace_operator.state import pods, stored
 
 _PERIOD = 0.3
 _MIB = 1 << 20
@@ -40,6 +43,8 @@ Tell = Callable[[State, Step], Awaitable[None]]
 
 @dataclass
 class _Run:
+    namespace: str
+    turn: asyncio.Event = field(default_factory=asyncio.Event)
     task: "asyncio.Task[list[Artifact]]" = field(init=False)
     state: State = State.PENDING
     step: Step | None = None
@@ -47,13 +52,12 @@ class _Run:
 
 
 class AnswerPods:
-    def __init__(self, kube: Kube, settings: Settings, abandoned: Callable[[], None]) -> None:
+    def __init__(self, context: Context, abandoned: Callable[[], None]) -> None:
         """`abandoned` is called when `delete_unwanted` may have something to do."""
-        self._kube = kube
-        self._settings = settings
+        self._kube, self._settings, self._cache = context.kube, context.settings, context.cache
         self._abandoned = abandoned
-        self._turns = asyncio.Semaphore(settings.limits.max_concurrent_answers)
-        self._timeout = scalars.seconds(settings.timeouts.answer)
+        self._turns = Turns(self._settings.limits, "max_concurrent_answers")
+        self._timeout = scalars.seconds(self._settings.timeouts.answer)
         self._runs: dict[str, _Run] = {}
 
     @property
@@ -66,8 +70,9 @@ class AnswerPods:
         url = Folder(job.store, job.namespace).url(job.folder)
         name = f"answer-{hashlib.sha256(url.encode()).hexdigest()[:20]}"
         if not (run := self._runs.get(name)):
-            run = self._runs[name] = _Run()
+            run = self._runs[name] = _Run(job.namespace)
             run.task = asyncio.create_task(self._run(name, job, run))
+            self._give_turns()
         run.askers += 1
         try:
             while not (await asyncio.wait([run.task], timeout=_PERIOD))[0]:
@@ -79,6 +84,7 @@ class AnswerPods:
             if not run.askers:
                 del self._runs[name]
                 run.task.cancel()
+                self._give_turns()
                 self._abandoned()
 
     async def delete_unwanted(self) -> None:
@@ -87,22 +93,43 @@ class AnswerPods:
             if (name := it["metadata"]["name"]) not in self._runs:
                 await self._kube.delete(PODS, name, options=_AT_ONCE)
 
+    def _give_turns(self) -> None:
+        def holders() -> list[str]:
+            return [it.namespace for it in self._runs.values() if it.turn.is_set()]
+
+        waiting = {name: it.namespace for name, it in self._runs.items() if not it.turn.is_set()}
+        for name in self._turns.give(holders(), waiting):
+            self._runs[name].turn.set()
+        for run in (it for it in self._runs.values() if not it.turn.is_set()):
+            run.step = Step(message=self._turns.why_waiting(run.namespace, holders()))
+
     async def _run(self, name: str, job: AnswerJob, run: _Run) -> list[Artifact]:
-        limit = f"{self._settings.timeouts.answer} (the chart's timeouts.answer)"
-        most = self._settings.limits.max_concurrent_answers
-        turn = f"the chart's limits.maxConcurrentAnswers is {most}"
-        if self._turns.locked():
-            run.step = Step(message=f"waiting for other questions, since {turn}")
         try:
-            async with asyncio.timeout(self._timeout) as timeout, self._turns:
+            async with asyncio.timeout(self._timeout) as timeout:
+                await run.turn.wait()
                 timeout.reschedule(asyncio.get_running_loop().time() + self._timeout)
                 run.state, run.step = State.RUNNING, Step(message="starting a pod")
-                return await self._follow(name, job, run)
+                return await self._within_stored_size(name, job, run)
         except TimeoutError:
-            if run.state is State.PENDING:
-                raise Refusal("TimedOut", f"it had no turn within {limit}, and {turn}") from None
+            limit = f"{self._settings.timeouts.answer} (the chart's timeouts.answer)"
+            what = "it had no turn within" if run.state is State.PENDING else "it took more than"
             last = f"; the last step was {run.step.message}" if run.step else ""
-            raise Refusal("TimedOut", f"it took more than {limit}{last}") from None
+            raise Refusal("TimedOut", f"{what} {limit}{last}") from None
+
+    async def _within_stored_size(self, name: str, job: AnswerJob, run: _Run) -> list[Artifact]:
+        """An answer's size is known only once it is stored, so one that is too large is deleted."""
+        if (usage := await self._usage(job)) and usage.free <= 0:
+            raise Refusal(OVER_LIMIT, f"there is no room for an answer, as {usage}")
+        files = await self._follow(name, job, run)
+        if (usage := await self._usage(job)) and usage.free < 0:
+            await Folder(job.store, job.namespace).clear(job.folder)
+            size = scalars.show_size(sum(it.size_bytes for it in files))
+            raise Refusal(OVER_LIMIT, f"there is no room for an answer of {size}: with it, {usage}")
+        return files
+
+    async def _usage(self, job: AnswerJob) -> Usage | None:
+        running = (it.job for it in self._cache.live_hosts())
+        return await stored.usage(self._settings, job.store, job.namespace, running)
 
     async def _follow(self, name: str, job: AnswerJob, run: _Run) -> list[Artifact]:
         """A failure of the store or of the API server is shown, and waited out."""

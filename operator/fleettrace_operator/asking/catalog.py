@@ -73,12 +73,11 @@ class Catalog:
                 async with asyncio.timeout(_TIMEOUT):
                     await self._search(name, Folder(store, namespace), namespace, session, found)
             except (StoreError, TimeoutError) as error:
-                # The bundled store has no bucket until its first trace.
-                if not (store.bundled and "NoSuchBucket" in str(error)):
+                if not store.has_no_bucket_yet(error):
                     why = str(error) or "it is too slow; another try goes on from here"
                     found.warnings.append(f"cannot search the store {name}: {why}")
 
-        stores = reversed(self._settings.stores.items())
+        stores = reversed(self._settings.stores_of(namespace).items())
         distinct = {it.location: (name, it) for name, it in stores}
         await asyncio.gather(*(add(*it) for it in distinct.values()))
         return found

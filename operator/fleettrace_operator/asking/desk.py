@@ -20,7 +20,7 @@ from fleettrace_common.runtime import waiting
 from fleettrace_common.stores.answers import AnswerJob, Step
 from fleettrace_common.stores.folders import Folder, StoreError
 from fleettrace_operator import downloads, metrics
-from fleettrace_operator.asking import deleting, kept
+from fleettrace_operator.asking import allowance, deleting, kept
 from fleettrace_operator.asking.answer_pods import AnswerPods
 from fleettrace_operator.asking.catalog import Catalog
 from fleettrace_operator.asking.layout import Trace
@@ -67,9 +67,7 @@ class Desk:
         self._kube, self._settings, self._cache = context.kube, context.settings, context.cache
         self._catalog = Catalog(self._settings, self._cache)
         self._tidying = Workqueue(lambda _: self._pods.delete_unwanted(), longest_retry=15)
-        self._pods: AnswerPods = AnswerPods(
-            self._kube, self._settings, partial(self._tidying.add, "")
-        )
+        self._pods: AnswerPods = AnswerPods(context, partial(self._tidying.add, ""))
         self._asked: dict[str, _Asked] = {}
         self._tasks: set[asyncio.Task[None]] = set()
         for resource in (QUESTIONS, DELETIONS):
@@ -142,6 +140,9 @@ class Desk:
             raise Refusal("TooManyQuestions", message)
 
     async def _answer(self, asked: _Asked, question: Question) -> Answer:
+        if question.ask is Ask.LIMITS:
+            limits = await allowance.of(asked.namespace, self._settings)
+            return Answer(phase=State.SUCCEEDED, limits=limits)
         if not question.trace:
             return await self._list(asked.namespace, question)
         trace = await self._catalog.find(asked.namespace, question.trace)

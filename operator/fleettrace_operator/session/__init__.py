@@ -13,6 +13,7 @@ takeover.py          The rules by which a flight recorder's slot gets a new host
 planner.py           Reads the nodes and pods, for plan/job.py in the library to make the job.
 peers/               Finds the pods and Services that a session's pods call, and their nodes.
 absent_nodes.py      Finds the nodes whose agents cannot connect, and why.
+rooms.py             Gives a new host a part of its namespace's maxStoredSize.
 host_pod.py          Makes a host pod's manifest.
 hosts.py             Creates, polls, stops and deletes host pods.
 common_start.py      Tells several hosts of each other, which makes them start.

@@ -1,7 +1,8 @@
-"""Making Pending sessions take turns, under the chart's limits.maxConcurrentSessions."""
+"""Making Pending sessions take turns, under the cluster's and their namespaces' limits."""
 
 from fleettrace.api.status import Phase
 from fleettrace_common.plan.limits import Limits
+from fleettrace_common.plan.turns import Turns
 from fleettrace_operator.state.cache import Cache
 from fleettrace_operator.state.session import Session
 
@@ -12,21 +13,29 @@ class Concurrency:
     def __init__(self, cache: Cache, limits: Limits) -> None:
         self._cache = cache
         self._limits = limits
+        self._turns = Turns(limits, "max_concurrent_sessions")
         self._admitted: set[str] = set()
 
-    def has_turn(self, session: Session) -> bool:
-        """Whether the session may start, or has started. The oldest go first."""
-        if session.status.phase is not Phase.PENDING:
-            return True
-        limits, sessions = self._limits, self._cache.sessions()
-        most, uid = limits.max_concurrent_sessions, session.id.uid
-        pending = [it for it in sessions if it.status.phase is Phase.PENDING]
+    def why_queued(self, session: Session) -> str | None:
+        """Say what the session waits for. Returns None if it may start, or has started."""
+        namespace = session.id.namespace
+        if session.status.phase is not Phase.PENDING or not self._limits.allows(namespace):
+            return None
+        sessions = sorted(self._cache.sessions(), key=lambda it: it.place)
+        pending = {
+            it.id.uid: it.id.namespace
+            for it in sessions
+            if it.status.phase is Phase.PENDING and self._limits.allows(it.id.namespace)
+        }
         # Until the watch reports its start, a session that was admitted still looks Pending.
-        self._admitted &= {it.id.uid for it in pending}
-        if not most or uid in self._admitted or not limits.allows(session.id.namespace):
-            return True
-        taken = {it.id.uid for it in sessions if it.status.phase in _ON_THE_NODES}
-        taken |= {it.id.uid for it in pending if it.place < session.place} | self._admitted
-        if len(taken) < most:
-            self._admitted.add(uid)
-        return len(taken) < most
+        self._admitted &= pending.keys()
+        started = [it.id.namespace for it in sessions if it.status.phase in _ON_THE_NODES]
+
+        def holders() -> list[str]:
+            return [*started, *(pending[it] for it in self._admitted)]
+
+        waiting = {uid: it for uid, it in pending.items() if uid not in self._admitted}
+        self._admitted.update(self._turns.give(holders(), waiting))
+        if session.id.uid in self._admitted:
+            return None
+        return self._turns.why_waiting(namespace, holders())

@@ -50,14 +50,14 @@ class Driver:
         self._with_secret: dict[int | None, str] = {}
         """The uid of each slot's pod, once that is known to have its Secret."""
 
-    async def advance(self, session: Session, has_turn: bool) -> float | None:
+    async def advance(self, session: Session, why_queued: str | None) -> float | None:
         """Returns the seconds until it should run again by itself, or None."""
         if not self._has_stored:  # Until then, an earlier operator's last write may still arrive.
             self._slots = restore(session.status)
         self._slots = [replace(it, keeps=session.keep) for it in self._slots]
         pods = await self._present_pods(session)
         self._last_hosts |= pods
-        looks = (self._decide(session, it, pods, has_turn) for it in self._slots)
+        looks = (self._decide(session, it, pods, why_queued) for it in self._slots)
         decided = await asyncio.gather(*looks, return_exceptions=True)
         steps = [
             it if isinstance(it, Step) else Step(slot)
@@ -98,7 +98,7 @@ class Driver:
         return present
 
     async def _decide(
-        self, session: Session, slot: Slot, pods: dict[int | None, HostPod], has_turn: bool
+        self, session: Session, slot: Slot, pods: dict[int | None, HostPod], why_queued: str | None
     ) -> Step:
         host, progress = pods.get(slot.number), None
         if host and host.live and slot.phase is Phase.STARTING:
@@ -114,7 +114,7 @@ class Driver:
             it.job.is_stopped_by(fired) for it in pods.values()
         )
         is_stopped |= bool(host and host.is_last and session.keep)
-        seen = Seen(host, progress, session.stop or is_stopped, has_turn)
+        seen = Seen(host, progress, session.stop or is_stopped, why_queued)
         return decide(slot, seen, status.now())
 
     async def _progress(self, session: Session, slot: Slot, host: HostPod) -> Progress | None:
@@ -135,6 +135,9 @@ class Driver:
         if hosts := merged_status.hosts(slots):
             whole = await self._files.add_to(session, whole, slots, pods)
         new = status_builder.build(session, whole, hosts, status.now())
+        # The chart can change between hosts, and what one with Cluster has stored stays listed.
+        for pod in pods.values():
+            new.scope = "Cluster" if new.scope == "Cluster" else pod.job.scope
         session = await self._writer.write(session, new)
         self._has_stored = True
         # An outdated CRD drops status.recorder, and a takeover must not go unrecorded.

@@ -15,6 +15,7 @@ from fleettrace_operator.context import Context
 from fleettrace_operator.kube.resources import PODS
 from fleettrace_operator.session import host_pod
 from fleettrace_operator.session.peers.questions import Questions
+from fleettrace_operator.session.rooms import Rooms
 from fleettrace_operator.state import pods
 from fleettrace_operator.state.host import HostPod
 
@@ -29,9 +30,11 @@ class Hosts:
         self._settings = context.settings
         self._on_missing = on_missing
         self._questions = Questions(context)
+        self._rooms = Rooms(context)
 
     async def create(self, job: Job) -> HostPod:
-        """Raises SpecError if the job is too large, and ApiError if the pod is refused."""
+        """Raises SpecError if the job is too large or has no room, and ApiError for a refusal."""
+        job = await self._rooms.confine(job)
         return HostPod.read(await self._kube.save(PODS, host_pod.manifest(job, self._settings)))
 
     async def with_job(self, host: HostPod, job: Job) -> HostPod:

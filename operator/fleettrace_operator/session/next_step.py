@@ -126,8 +126,7 @@ def _loss(slot: Slot, seen: Seen, now: datetime) -> Problem | None:
 def _without_host(slot: Slot, seen: Seen, now: datetime) -> Step:
     if seen.stop:
         return _stopped_before_start(slot)
-    if slot.phase is Phase.PENDING and not seen.has_turn:
-        message = "waiting for other sessions to finish (the chart's limits.maxConcurrentSessions)"
+    if slot.phase is Phase.PENDING and (message := seen.why_queued):
         return Step(slot.entered(Phase.PENDING, "Queued", message), recheck_after=_QUEUE_POLL)
     if slot.phase is Phase.PENDING:
         return Step(slot.entered(Phase.STARTING, *_STARTING))

@@ -107,13 +107,14 @@ class Planner:
         planned.on_demand_nodes = on_demand.needed_on(
             self._cache, sorted(planned.cluster_nodes), self._settings.agent_revision
         )
-        return Plan(planned, spec, self._settings.limits)
+        return Plan(planned, spec, self._settings.limits.of(session.id.namespace))
 
     async def _followed(
         self, planned: job.Job, own: list[Pod], nodes: dict[str, Node]
     ) -> list[str]:
         others = self._absent.within_reach(nodes) - planned.cluster_nodes
-        if len(nodes) <= (most := self._settings.limits.max_followed_nodes):
+        most = self._settings.limits.of(planned.session.namespace).max_followed_nodes
+        if len(nodes) <= most:
             return sorted(others)
         search = Search(self._context, Directory(self._kube))
         await search.run((it for it in own if it.node in planned.nodes), MOST_HOPS, _SEARCH_TIME)

@@ -41,7 +41,7 @@ class Reconciler:
                 return await self._clean_up(session)
             if uid not in self._drivers:
                 self._drivers[uid] = Driver(self._context, self._hosts, self._bundled_store)
-            return await self._drivers[uid].advance(session, self._concurrency.has_turn(session))
+            return await self._drivers[uid].advance(session, self._concurrency.why_queued(session))
         except ApiError as error:
             # A conflict means that a newer version is on its way, and that will be reconciled.
             if error.code not in (404, 409):

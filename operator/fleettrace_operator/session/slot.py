@@ -39,7 +39,8 @@ class Seen(NamedTuple):
     progress: Progress | None = None
     """The host's result, from its pod or from the store, or else its answer just now."""
     stop: bool = False
-    has_turn: bool = True
+    why_queued: str | None = None
+    """What a Pending session waits for, unless it has its turn."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,8 +11,10 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+from fleettrace.api import scalars
 from fleettrace.api.status import MAX_PROBLEMS, Analysis, Artifact, Problem
 from fleettrace.report import SNAPSHOT, Checkpoint, Report
+from fleettrace_common.plan import room
 from fleettrace_common.plan.job import WAITING_SNAPSHOTS, Job, RecorderPlan
 from fleettrace_common.runtime import waiting
 from fleettrace_common.stores.folders import TRACE, Folder, StoreError
@@ -56,6 +58,7 @@ class Snapshots:
         self._directory = directory / _FOLDER
         self._folder = folder.below(_FOLDER)
         self._summaries = summaries
+        self._job = job
         self._room = asyncio.Semaphore(job.ring_copies)
         self._copying, self._writing = asyncio.Lock(), asyncio.Lock()
         self._unwritten = 0
@@ -158,7 +161,7 @@ class Snapshots:
             output = (directory / TRACE).open("wb", buffering=0)
             file = TraceFile(TraceReader(ring.service, copy), output)
             await file.write_session(add)
-            failure = file.error
+            failure = file.error or self._lack_of_room(file.size)
         except OSError as error:
             failure = f"cannot write its file: {error.strerror}"
         if failure:
@@ -171,6 +174,16 @@ class Snapshots:
         for old in self._taken[: -2 * WAITING_SNAPSHOTS]:
             old.report.nodes, old.report.selected_pods = [], None  # Only its artifact is needed.
         self._upload(directory, Checkpoint(report=report, size=file.size, final=True))
+
+    def _lack_of_room(self, size: int) -> str:
+        """Say why the namespace's maxStoredSize rules out one more of this size, if it does."""
+        sizes = (size, *(it.size for it in self._taken))
+        if sum(it + room.BESIDE_A_TRACE for it in sizes) <= room.for_snapshots(self._job):
+            return ""
+        return (
+            f"its {scalars.show_size(size)} do not fit, as {self._job.room}; "
+            "delete traces, and start the session again"
+        )
 
     def _upload(self, directory: Path, checkpoint: Checkpoint) -> None:
         async def upload() -> None:
