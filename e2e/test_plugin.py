@@ -145,7 +145,7 @@ def test_doctor_names_what_fails_and_how_to_mend_it(plugin, installer, namespace
         return {it["check"]: it["result"] for it in checks}
 
     installer({"stores": {"default": chart.store(), "wrong": chart.store() | {"url": "s3://x/y"}}})
-    sound = dict.fromkeys(("CRD", "operator", "agents", "store default"), "ok")
+    sound = dict.fromkeys(("CRD", "operator", "agents", "scope", "limits", "store default"), "ok")
     assert results(1) == sound | {"nodes": "ok", "store wrong": "FAILED"}
     installer({"agents": {"probes": {"tracefs": ""}}})
     assert results(1) == sound | {f"node {it}": "FAILED" for it in nodes}

@@ -57,9 +57,15 @@ def print_change(args: argparse.Namespace, session: Session, done: str) -> int:
     return 0
 
 
+def scope_lines(status: Status) -> list[str]:
+    line = "Scope: Namespace, so the trace names nothing of another namespace"
+    return [line] * (status.scope == "Namespace")
+
+
 def _lines(status: Status) -> list[str]:
     problems = status.nodes.problems if status.phase.finished else []
     return [
+        *scope_lines(status),
         *(f"Degraded: {it}" for it in problems),
         *([output.headline(status)] if status.message else []),
         *output.snapshots(status),

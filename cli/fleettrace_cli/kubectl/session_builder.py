@@ -53,6 +53,7 @@ def manifest(
     target = _target(args, cluster)
     given = {
         "target": (spec.get("target") or {}) | target if target else None,
+        "scope": args.scope,
         "presets": _listed(args.preset),
         "duration": args.duration,
         "bufferSize": args.buffer_size,

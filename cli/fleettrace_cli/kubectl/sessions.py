@@ -13,6 +13,10 @@ from fleettrace_cli.kubectl.cluster import Cluster, Json, PluginError, retried
 from fleettrace_cli.kubectl.files import Files
 
 NOT_INSTALLED = "fleettrace is not installed; see `kubectl fleettrace doctor`"
+_NO_SCOPE = (
+    "spec.scope: the cluster's CRD is too old to have it, so the session would see whole nodes; "
+    "upgrade fleettrace with `kubectl fleettrace install`"
+)
 
 
 class Session(Files):
@@ -39,11 +43,17 @@ class Session(Files):
 
     @classmethod
     def create(cls, cluster: Cluster, manifest: Json, *, dry_run: bool = False) -> Self:
-        query = "?fieldValidation=Strict" + "&dryRun=All" * dry_run
+        path = f"{cluster.collection(PLURAL)}?fieldValidation=Strict"
+        trial = f"{path}&dryRun=All"
         try:
-            path = cluster.collection(PLURAL) + query
-            return cls(cluster, cluster.request("POST", path, manifest))
+            # An API server that does not validate strictly drops a field that its CRD lacks.
+            has_scope = "scope" in manifest["spec"]
+            if has_scope and "scope" not in cluster.request("POST", trial, manifest)["spec"]:
+                raise PluginError(_NO_SCOPE)
+            return cls(cluster, cluster.request("POST", trial if dry_run else path, manifest))
         except PluginError as error:
+            if 'unknown field "spec.scope"' in str(error):
+                raise PluginError(_NO_SCOPE) from None
             if error.code == 404 and "namespaces" not in str(error):
                 raise PluginError(NOT_INSTALLED) from None
             if error.code == HTTPStatus.CONFLICT:

@@ -37,6 +37,11 @@ def add_flags(flags: argparse.ArgumentParser) -> None:
         action="store_false",
         help="record only the pods' own nodes, and not those that their calls can lead to",
     )
+    scope = (
+        "with Cluster the trace shows whole nodes, and with Namespace it names nothing of another "
+        "namespace (default: Cluster, if the chart allows it in this namespace)"
+    )
+    add("--scope", type=str.capitalize, choices=("Cluster", "Namespace"), help=scope)
     add(
         "-d",
         "--duration",

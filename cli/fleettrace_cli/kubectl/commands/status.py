@@ -61,7 +61,7 @@ def _of_trace(args: argparse.Namespace, trace: ClusterTrace) -> int:
 
 def _status(args: argparse.Namespace, session: Session) -> int:
     from fleettrace_cli import output
-    from fleettrace_cli.kubectl import findings
+    from fleettrace_cli.kubectl import findings, progress
 
     status, report = session.status, None
     try:
@@ -73,7 +73,7 @@ def _status(args: argparse.Namespace, session: Session) -> int:
         output.emit({"status": shown, "report": report and report.to_json()}, args.output)
         return 0
     problems = report.problems if report else status.nodes.problems
-    lines = [output.headline(status), *output.details(status)]
+    lines = [output.headline(status), *progress.scope_lines(status), *output.details(status)]
     lines += [
         *(f"Degraded: {it}" for it in problems),
     ]

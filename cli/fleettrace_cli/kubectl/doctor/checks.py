@@ -4,18 +4,25 @@ import contextlib
 import time
 from collections.abc import Generator, Iterator
 
+from google.protobuf import json_format
+
 from fleettrace import __version__
 from fleettrace.api.base import API_VERSION, KIND
+from fleettrace.api.limits import NamespaceLimits
 from fleettrace.api.questions import DELETION, QUESTION, trace_id
 from fleettrace.api.status import Phase, Problem, Status
 from fleettrace_cli.kubectl import questions
 from fleettrace_cli.kubectl.cluster import Cluster, Json, PluginError
+from fleettrace_cli.kubectl.doctor import allowance
 from fleettrace_cli.kubectl.doctor.installation import Installation
 from fleettrace_cli.kubectl.doctor.results import FAILED, OK, SKIPPED, Check
 from fleettrace_cli.kubectl.sessions import Session
 from fleettrace_common import control
+from fleettrace_common.plan import presets
+from fleettrace_common.plan.limits import Limits
 from fleettrace_common.results import cures
 from fleettrace_common.stores import bundled
+from fleettrace_common.traces.messages import DataSourceConfig
 
 _SESSION_TIMEOUT = 200.0
 _OPERATOR_TIMEOUT = 25.0
@@ -27,7 +34,8 @@ _FIXES = {
     "chart's agents.probes.tracefs to that path; a kernel in lockdown=confidentiality has none",
     "SourceUnavailable": "read the log of the container `probes` in the node's agent pod",
     "NotAllowed": "run this with -n and a namespace that the chart's limits allow",
-    "Queued": "wait for other sessions to finish, or raise limits.maxConcurrentSessions",
+    "Queued": "wait for other sessions to finish, or have that limit raised",
+    "OverLimit": "keep to that limit, or have it raised",
     "UnknownStore": "set the chart's stores.default.url, or bundledStore.enabled=true",
     "UploadRetrying": "check the store's url, endpoint, region and caBundle in the chart's values, "
     "and the keys in its Secret",
@@ -53,6 +61,12 @@ _STUCK = (
     "ImagePullBackOff",
 )
 _NEARLY_FULL = 0.9
+_LIGHT_SOURCES = ("linux.system_info", "k8s.containers", "linux.sys_stats")
+"""A test session records the first of these that its namespace may. Every preset has one."""
+_KERNEL = {
+    "name": "linux.ftrace",
+    "ftraceConfig": {"ftraceEvents": ["task/task_newtask"], "bufferSizeKb": 64},
+}
 
 
 def run_all(cluster: Cluster) -> Generator[Check, None, None]:
@@ -71,13 +85,20 @@ def run_all(cluster: Cluster) -> Generator[Check, None, None]:
     except PluginError as error:
         if error.code != 403:
             raise
-        yield Check("installation", SKIPPED, f"{error}; only the store `default` is tried")
-    stores = [
-        it for it in installation.stores or ["default"] if it not in installation.broken_stores
-    ]
+        yield Check("installation", SKIPPED, "you may not read fleettrace's own pods and settings")
+    allowed = NamespaceLimits(stores=installation.stores or ["default"])
+    try:
+        allowed = allowance.ask(cluster)
+        yield from allowance.checks(allowed, cluster.namespace)
+    except PluginError as error:
+        yield Check("limits", SKIPPED, str(error))
+    stores = [it for it in allowed.stores or () if it not in installation.broken_stores]
+    for store in (it for it in installation.stores if it not in (allowed.stores or ())):
+        yield Check(f"store {store}", SKIPPED, f"{cluster.namespace} may not use it")
     if not stores:
         yield Check("nodes", SKIPPED, "no session can record without a store")
-    yield from _test_sessions(cluster, stores, installation.download_port)
+    limits = Limits(per_namespace={"*": allowed}).of(cluster.namespace)
+    yield from _test_sessions(cluster, stores, limits, installation.download_port)
 
 
 def _definition(cluster: Cluster) -> Check:
@@ -97,15 +118,19 @@ def _definition(cluster: Cluster) -> Check:
     return Check("CRD", OK, f"{API_VERSION}, and you may create sessions in {cluster.namespace}")
 
 
-def _test_sessions(cluster: Cluster, stores: list[str], port: int | None) -> Iterator[Check]:
-    """Record a test session into each store. The first also tests ftrace on every node."""
+def _test_sessions(
+    cluster: Cluster, stores: list[str], limits: Limits, port: int | None
+) -> Iterator[Check]:
+    """Record a test session into each store. The first also tests ftrace, if the limits allow."""
+    allowed = (it for it in _LIGHT_SOURCES if not any(limits.refusals(presets.default_config(it))))
+    source = {"name": next(allowed, _LIGHT_SOURCES[0])}
+    has_kernel = not any(limits.refusals(json_format.ParseDict(_KERNEL, DataSourceConfig())))
+    kernel = [{"name": _KERNEL["name"], "config": _KERNEL}] * has_kernel
     for store in stores:
         first = store == stores[0]
-        source = {"name": "linux.system_info"}
-        kernel = {"ftraceConfig": {"ftraceEvents": ["task/task_newtask"], "bufferSizeKb": 64}}
         spec = {
             "duration": "1s",
-            "dataSources": [source, *[{"name": "linux.ftrace", "config": kernel}] * first],
+            "dataSources": [source, *kernel * first],
             "storage": {"store": store, "prefix": "doctor"},
         }
         session = Session.create(cluster, _manifest(spec))
@@ -115,7 +140,7 @@ def _test_sessions(cluster: Cluster, stores: list[str], port: int | None) -> Ite
                 yield from _not_recorded(status)
                 return
             if first and status.start_time:
-                yield from _nodes(status)
+                yield from _nodes(status, has_kernel=has_kernel)
             if first and status.phase is Phase.SUCCEEDED and not status.analysis:
                 found = "a session's status has no findings, so the CRD or the chart is outdated"
                 yield Check("findings", FAILED, found, _INSTALL)
@@ -139,12 +164,13 @@ def _wait_for_result(session: Session) -> Status:
     return status
 
 
-def _nodes(status: Status) -> Iterator[Check]:
+def _nodes(status: Status, *, has_kernel: bool = False) -> Iterator[Check]:
     for problem in status.nodes.problems:
         name = f"node {problem.node}" if problem.node else "nodes"
         yield Check(name, FAILED, problem.message, _fix_for(problem, "agent"))
     if not status.nodes.problems:
-        yield Check("nodes", OK, f"{status.nodes.summary} reach a host and can use tracefs")
+        found = f"{status.nodes.summary} reach a host{' and can use tracefs' * has_kernel}"
+        yield Check("nodes", OK, found)
 
 
 def _not_recorded(status: Status) -> Iterator[Check]:
