@@ -71,7 +71,7 @@ def test_wrong_values_are_refused(setting, error):
 
 
 def rendered(values, helm="helm", source=layout.ROOT / "helm"):
-    command = (helm, "template", "fleettrace", source, "--kube-version=1.33.0")
+    command = (helm, "template", "fleettrace", source, "--kube-version=1.33.0", "-a=batch/v1/Job")
     documents = yaml.safe_load_all(run(*command, "--values=-", input=json.dumps(values)))
     return {(it["kind"], it["metadata"]["name"]): it for it in documents if it}
 

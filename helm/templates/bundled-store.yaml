@@ -21,11 +21,13 @@ kind: PersistentVolumeClaim
 metadata:
   name: {{ $name }}
   namespace: {{ .Release.Namespace }}
-  labels: {{ toJson $labels }}
   # The traces outlive the release, and a later release of the same name takes the claim over.
+  # kubectl heeds none of these annotations, so the label lets a selector leave the claim out.
+  labels: {{ merge (dict "fleettrace.dev/keep" "true") $labels | toJson }}
   annotations:
     helm.sh/resource-policy: keep
     argocd.argoproj.io/sync-options: Prune=false,Delete=false
+    kustomize.toolkit.fluxcd.io/prune: disabled
 spec:
   accessModes: [ReadWriteOnce]
   {{- with $store.storageClass | default $kept.storageClassName }}

@@ -130,6 +130,11 @@ rules:
     resources: [daemonsets]
     resourceNames: [{{ $name }}-agent]
     verbs: [get]
+  # For the uninstall hook, to see who created it.
+  - apiGroups: [batch]
+    resources: [jobs]
+    resourceNames: [{{ $name }}-drain]
+    verbs: [get]
 {{- range list "ClusterRole" "Role" }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1

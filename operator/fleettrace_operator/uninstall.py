@@ -2,7 +2,10 @@
 
 import asyncio
 import logging
+import os
 import time
+
+from kubernetes.aio.dynamic import Resource
 
 from fleettrace_operator.kube.client import ApiError, Kube, Query
 from fleettrace_operator.kube.resources import PODS
@@ -14,6 +17,11 @@ _TIMEOUT = 120.0
 _PERIOD = 1.0
 _QUIET_LOOKS = 3
 """A session that was waiting for its turn gets a host only after another's has gone."""
+_JOBS = Resource(
+    prefix="apis", group="batch", api_version="v1", kind="Job", name="jobs", namespaced=True
+)
+_UNAWARE_OF_HOOKS = ("kubectl", "kustomize-controller")
+"""How the field managers begin that create a hook's Job along with all other objects."""
 
 
 async def end_recordings(kube: Kube) -> None:
@@ -22,6 +30,9 @@ async def end_recordings(kube: Kube) -> None:
     deadline, quiet = time.monotonic() + _TIMEOUT, 0
     while quiet < _QUIET_LOOKS and time.monotonic() < deadline:
         try:
+            if await _is_mistake(kube):
+                log.warning("this Job was not run as an uninstall hook, so it ends no recording")
+                return
             hosts = [it["metadata"] async for it in kube.items(query, metadata_only=True)]
             quiet = 0 if hosts else quiet + 1
             for it in hosts:
@@ -33,3 +44,16 @@ async def end_recordings(kube: Kube) -> None:
         except ApiError as error:
             log.warning("cannot end the recordings: %s", error)
         await asyncio.sleep(_PERIOD)
+
+
+async def _is_mistake(kube: Kube) -> bool:
+    """Whether this runs in a Job that was applied like any manifest. By hand it runs in none."""
+    if not (name := os.environ.get("FLEETTRACE_HOOK_JOB")):
+        return False
+    if not (job := await kube.get(_JOBS, name)):
+        return True
+    # `kubectl annotate` on a real hook makes a manager too, but not of the spec.
+    entries = job["metadata"].get("managedFields", ())
+    return any(
+        it["manager"].startswith(_UNAWARE_OF_HOOKS) and "f:spec" in it["fieldsV1"] for it in entries
+    )
