@@ -8,7 +8,7 @@ COMPILED := $(shell find lib agents analysis -name '_[a-z]*.py' -o -name '*.pxd'
 # The tests start hundreds of daemons, and each would otherwise compile its modules again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo dist image bench fuzz sanitize lint format generate constraints
+.PHONY: demo dist image platforms bench fuzz sanitize lint format generate constraints
 .PHONY: test test-long test-programs test-slow test-sdk test-faults test-outside test-runtimes test-python
 .PHONY: test-large incidents
 .PHONY: cluster cluster-down e2e e2e-slow e2e-platforms e2e-vm e2e-otel e2e-upgrade soak
@@ -26,16 +26,33 @@ dist: | $(UV)
 	$(UV) build --quiet --python $(BIN)/python --out-dir $(DIST) --wheel packaging/sdk
 	$(HELM) package helm --destination $(DIST)
 
+# The platforms of the Linux nodes in kubectl's current context, such as linux/amd64,linux/arm64.
+# Virtual nodes do not count. fleettrace_common.plan.nodes.VIRTUAL_LABELS has the same labels.
+REAL_NODES := kubernetes.io/os=linux,kubernetes.io/arch,type!=virtual-kubelet,eks.amazonaws.com/compute-type!=fargate,liqo.io/type!=virtual-node
+NODE_PLATFORMS = kubectl get nodes --request-timeout=10s --selector='$(REAL_NODES)' \
+	--output=jsonpath='{range .items[*]}linux/{.metadata.labels.kubernetes\.io/arch}{"\n"}{end}' \
+	| sort -u | paste -s -d , -
+platforms:
+	@$(NODE_PLATFORMS) | grep . || { echo "kubectl lists no Linux node, so name the platforms yourself" >&2; exit 1; }
+
 # The main image and the profiler's, which gets the name that the chart expects.
-# Without the variable, buildah would keep no layers and build the main image twice.
+# Without BUILDAH_LAYERS, buildah would keep no layers and build the main image twice.
 IMAGE ?= fleettrace
 TAG ?= $(shell sed -n 's/^appVersion: //p' helm/Chart.yaml)
 BUILDER ?= $(shell for it in docker podman buildah; do $$it info >/dev/null 2>&1 && echo $$it && break; done)
+PLATFORMS ?= $(if $(findstring --platform,$(IMAGE_FLAGS)),,$(shell { $(NODE_PLATFORMS); } 2>/dev/null))
+# podman and buildah keep the images of several platforms in a manifest list, and not under a tag.
+comma := ,
+NAME_FLAG = $(if $(and $(findstring $(comma),$(PLATFORMS)),$(filter-out %docker,$(BUILDER))),--manifest,--tag)
+BUILD = $(BUILDER) build $(PLATFORMS:%=--platform=%) $(IMAGE_FLAGS)
 image: export BUILDAH_LAYERS = true
 image:
+	$(eval BUILDER := $(BUILDER))$(eval PLATFORMS := $(PLATFORMS))
 	@test -n "$(BUILDER)" || { echo "make image needs docker with a running engine, podman or buildah" >&2; exit 1; }
-	$(BUILDER) build $(IMAGE_FLAGS) --tag $(IMAGE):$(TAG) .
-	$(BUILDER) build $(IMAGE_FLAGS) --tag $(IMAGE)-profiler:$(TAG) --target profiler .
+	@test -n "$(PLATFORMS)$(findstring --platform,$(IMAGE_FLAGS))" || echo "No nodes were read, so this builds for this computer. To choose, set PLATFORMS." >&2
+	$(if $(filter --manifest,$(NAME_FLAG)),-$(BUILDER) manifest rm $(IMAGE):$(TAG) $(IMAGE)-profiler:$(TAG) 2>/dev/null)
+	$(BUILD) $(NAME_FLAG) $(IMAGE):$(TAG) .
+	$(BUILD) $(NAME_FLAG) $(IMAGE)-profiler:$(TAG) --target profiler .
 
 # The tests mostly wait, so each core takes two. WORKERS=0 runs them one by one, in one process.
 WORKERS ?= $(shell echo $$((2 * $$(nproc))))

@@ -12,7 +12,7 @@ import pytest
 from e2e.cluster import chart, volumes
 from e2e.cluster.chart import NAMESPACE
 from e2e.cluster.layout import ROOT
-from e2e.sessions import PICKED, get, kubectl
+from e2e.sessions import PICKED, get, kubectl, standing_agents
 from tests.support import traces
 
 pytestmark = [pytest.mark.own_chart, pytest.mark.timeout(1200)]
@@ -58,7 +58,10 @@ def test_it_installs_and_then_upgrades_while_a_session_records(
         assert labels["pod-security.kubernetes.io/enforce"] == "privileged"
         running = apply(target=PICKED, duration="1h")
         running.reaches("Recording")
-        assert "ok      store default" in install("--set=limits.maxHosts=3").stdout
+        done = install("--set-string=agents.podLabels.upgraded=yes")
+        assert "ok      store default" in done.stdout
+        assert f"2 of 3 nodes, until the recording of {namespace}/{running.name}" in done.stderr
+        assert "upgraded" in standing_agents()[nodes[2]]["metadata"]["labels"]
     running.patch(stop=True)
     traces.assert_recorded(running.trace(), nodes[:2])
     (listed,) = json.loads(kubectl("fleettrace", "list", "-n", namespace, "-o=json"))["sessions"]
@@ -78,7 +81,7 @@ def test_an_upgrade_to_a_missing_image_fails_although_the_old_operator_runs(empt
 @pytest.mark.slow
 def test_a_claim_that_stays_pending_is_named_long_before_the_timeout(empty_cluster):
     began = time.monotonic()
-    flags = f"--image={os.environ['E2E_IMAGE']}", "--timeout=15m"
+    flags = f"--image={os.environ['E2E_IMAGE']}", "--timeout=15m", "--skip-preflight"
     done = install(*flags, values={"bundledStore": {"storageClass": "missing"}}, code=1)
     assert time.monotonic() - began < 300
     assert "ok      operator" in done.stdout
@@ -101,3 +104,4 @@ def test_the_readmes_quick_start_prints_a_finding(empty_cluster, tmp_path):
     finally:
         kubectl("delete", "deploy/slow-app", "--ignore-not-found")
     assert re.search(r"default/slow-app-\S+ was throttled", output), output
+    assert "CreateContainerConfigError" not in output

@@ -15,6 +15,7 @@ from pathlib import Path
 import pytest
 
 from e2e.cluster import programs
+from e2e.cluster.commands import run
 from tests.support.daemons import Daemons, free_port, until
 from tools.generate import ROOT
 
@@ -23,6 +24,7 @@ pytestmark = [pytest.mark.outside, pytest.mark.timeout(3600)]
 BIN = Path(sys.executable).parent
 LABEL = "pod-security.kubernetes.io/enforce"
 CRD = "crd/tracesessions.fleettrace.dev"
+IS_DEFAULT = "storageclass.kubernetes.io/is-default-class"
 PROMETHEUSES = "prometheuses.monitoring.coreos.com"
 ANY_FIELDS = {"openAPIV3Schema": {"type": "object", "x-kubernetes-preserve-unknown-fields": True}}
 PROMETHEUS_CRD = {
@@ -41,6 +43,12 @@ PROMETHEUS = {
     "kind": "Prometheus",
     "metadata": {"name": "kps"},
     "spec": {"podMonitorSelector": {"matchLabels": {"release": "kps"}}},
+}
+STORAGE_CLASS = {
+    "apiVersion": "storage.k8s.io/v1",
+    "kind": "StorageClass",
+    "metadata": {"name": "disk", "annotations": {IS_DEFAULT: "true"}},
+    "provisioner": "example.com/disk",
 }
 
 
@@ -87,6 +95,7 @@ class User:
     def __init__(self, kubeconfig, directory, helm):
         (directory / "helm").symlink_to(programs.built() / helm)
         self.namespace = f"test-{secrets.token_hex(4)}"
+        self._directory = directory
         self._where = f"--kubeconfig={kubeconfig}"
         self._env = os.environ | {"PATH": f"{directory}:{BIN}", "HOME": str(directory)}
         self._env |= {"HELM_KUBEAPISERVER": f"https://127.0.0.1:{free_port()}"}
@@ -114,15 +123,29 @@ class User:
         command = "helm", *arguments, "--kube-context=test", "-n", self.namespace
         return self._run(*command, env=self._env | {"HELM_KUBEAPISERVER": ""}).stdout
 
+    def make(self, target, *variables):
+        """The target `image` only prints its commands."""
+        (config := self._directory / "config").write_text(
+            self.kubectl("config", "view", "--minify", "--raw")
+        )
+        env = os.environ | {"KUBECONFIG": str(config), "PATH": f"{BIN}:{os.environ['PATH']}"}
+        flags = ["-s", *["-n"] * (target == "image"), "IMAGE=ft", "TAG=1", *variables]
+        return run("make", target, *flags, env=env, cwd=ROOT).replace("  ", " ")
+
     def values(self, *flags):
         return json.loads(self.helm("get", "values", "fleettrace", "-o=json", *flags))
 
 
 @pytest.fixture(params=["helm3", "helm"])
 def user(request, kubeconfig, tmp_path):
-    yield (made := User(kubeconfig, tmp_path, request.param))
+    made = User(kubeconfig, tmp_path, request.param)
+    made.kubectl("apply", "-f", "-", input=json.dumps(STORAGE_CLASS))
+    yield made
     made.helm("uninstall", "fleettrace", "--no-hooks", "--ignore-not-found")
     made.kubectl("delete", CRD, f"crd/{PROMETHEUSES}", "--ignore-not-found")
+
+
+one_helm = pytest.mark.parametrize("user", ["helm"], indirect=True)
 
 
 def changed_chart(directory, file, old, new):
@@ -143,6 +166,7 @@ def test_one_command_makes_the_namespace_the_crd_and_the_release_and_runs_doctor
     pod = user.get("deployment/fleettrace-operator")["spec"]["template"]
     assert pod["spec"]["containers"][0]["image"] == "localhost:5000/ft:1.10"
     assert pod["metadata"]["labels"]["team"] == "sre"
+    assert "name: fleettrace-drain" in user.helm("get", "hooks", "fleettrace")
     values = user.values()
     assert (values["limits"], values["prometheusRelease"]) == ({"maxHosts": 3}, "kps")
     assert done.stdout.startswith("ok      CRD: ")
@@ -182,9 +206,61 @@ def test_a_mistake_is_named_and_installs_no_release(user):
     assert "error: --image: name the image" in refusal()
     assert "error: --user: helm has no such flag" in refusal("--image=ft:1", "--user=admin")
     assert "'agent' not allowed" in refusal("--image=ft:1", "--set=agent.enabled=false")
-    user.kubectl("label", "--overwrite", "namespace", user.namespace, f"{LABEL}=restricted")
+    user.kubectl("create", "namespace", user.namespace)
+    user.kubectl("label", "namespace", user.namespace, f"{LABEL}=restricted")
     assert "enforces the Pod Security level restricted" in refusal("--image=ft:1")
     assert json.loads(user.helm("list", "-o=json")) == []
+
+
+@one_helm
+def test_without_a_default_storage_class_nothing_is_changed_until_the_user_chooses(user):
+    flags = "-n", user.namespace, "--image=ft:1"
+    user.kubectl("annotate", "storageclass", "disk", f"{IS_DEFAULT}-")
+    assert "add --set bundledStore.storageClass=disk" in user.install(*flags).stderr
+    assert user.kubectl("get", CRD, f"namespace/{user.namespace}", "--ignore-not-found") == ""
+    assert "installed" in user.install(*flags, "--set=stores.default.url=s3://mine").stderr
+    assert "Nothing was changed" in user.install("--set=bundledStore.enabled=true").stderr
+    assert (
+        "revision 2" in user.install("--set=bundledStore.enabled=true", "--skip-preflight").stderr
+    )
+    assert "revision 3" in user.install("--set=bundledStore.storageClass=disk").stderr
+
+
+@one_helm
+def test_install_and_make_name_the_platforms_of_the_real_linux_nodes(user):
+    nodes = {"arm64": {}, "amd64": {}, "s390x": {"type": "virtual-kubelet"}}
+    nodes["386"] = {"kubernetes.io/os": "windows"}
+    for arch, more in nodes.items():
+        labels = {"kubernetes.io/os": "linux", "kubernetes.io/arch": arch} | more
+        node = {"apiVersion": "v1", "kind": "Node", "metadata": {"name": arch, "labels": labels}}
+        user.kubectl("create", "-f", "-", input=json.dumps(node))
+    try:
+        both = "linux/amd64,linux/arm64"
+        assert f"image for {both};" in user.install("-n", user.namespace, "--image=ft:1").stderr
+        assert user.make("platforms") == f"{both}\n"
+        assert f"build --platform={both} --tag ft:1 ." in user.make("image", "BUILDER=docker")
+        assert f"build --platform={both} --manifest ft:1 ." in user.make("image", "BUILDER=podman")
+        assert both not in user.make("image", "BUILDER=docker", "IMAGE_FLAGS=--platform=linux/386")
+    finally:
+        user.kubectl("delete", "nodes", "--all")
+
+
+@one_helm
+def test_rendered_manifests_can_be_applied_twice_and_install_leaves_them_alone(user):
+    manifests = user.helm(
+        "template", "fleettrace", ROOT / "helm", "--include-crds", "--kube-version=1.33.0"
+    )
+    user.kubectl("create", "namespace", user.namespace)
+    user.kubectl("apply", "-f", "-", input=manifests)
+    try:
+        versions = "get", "-f", "-", "-o=jsonpath={.items[*].metadata.resourceVersion}"
+        user.kubectl("wait", "--for=condition=Established", "crd", "--all")
+        before = user.kubectl(*versions, input=manifests)
+        user.kubectl("apply", "-f", "-", input=manifests)
+        assert user.kubectl(*versions, input=manifests) == before
+        assert "Helm does not manage the fleettrace in" in user.install("--image=ft:1").stderr
+    finally:
+        user.kubectl("delete", "-f", "-", "--wait=false", input=manifests)
 
 
 def test_pods_that_are_refused_end_the_wait_long_before_the_timeout(user):

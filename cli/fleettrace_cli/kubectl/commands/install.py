@@ -31,6 +31,8 @@ def add_flags(flags: argparse.ArgumentParser) -> None:
     add("--release", metavar="NAME", help=release)
     timeout = "the longest to wait for the pods, before they are checked anyway (default: 5m)"
     add("--timeout", metavar="DURATION", type=flag_values.duration, default=300.0, help=timeout)
+    preflight = "do not first check the StorageClass and the image's architecture"
+    add("--skip-preflight", action="store_true", help=preflight)
     add = flags.add_argument_group("options that work as in helm").add_argument
     for flag, (value, summary) in _FOR_HELM.items():
         names = ["-f", flag] if flag == "--values" else [flag]
@@ -57,6 +59,8 @@ def run(args: argparse.Namespace) -> int:
         allowed = (values.get("limits") or {}).get("namespaces") or [release.namespace]
         api.namespace = release.namespace if release.namespace in allowed else allowed[0]
         has_failed = printing.run_checks(api, args.output)
+        for line in readiness.held_back(api, release):
+            output.say(line)
     if failures := [f"gave up waiting for {it}" for it in unready if it.is_failure]:
         raise CommandError("\n".join([*failures, "Fix that, and run this command again."]))
     if not has_failed:

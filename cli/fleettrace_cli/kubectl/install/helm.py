@@ -8,6 +8,9 @@ import shutil
 import subprocess
 import tempfile
 from pathlib import Path
+from typing import NamedTuple
+
+import yaml
 
 import fleettrace_cli
 from fleettrace_cli.kubectl import cluster_flags
@@ -28,6 +31,12 @@ _FOR_KUBECTLS = {
     "--tls-server-name": "--kube-tls-server-name",
     "--insecure-skip-tls-verify": "--kube-insecure-skip-tls-verify",
 }
+
+
+class Plan(NamedTuple):
+    values: Json
+    """All that the user has set, now and in earlier installations."""
+    objects: list[Json]
 
 
 class Helm:
@@ -57,8 +66,8 @@ class Helm:
             raise PluginError(f"the release {namespace}/{name} is of another chart")
         return found[1]
 
-    def apply(self, name: str, namespace: str, found: Json) -> Json:
-        """Install or upgrade the release, without waiting for its pods, and return it.
+    def plan(self, name: str, namespace: str, found: Json) -> Plan:
+        """Return what the release would become, and change nothing.
 
         `found` are values that follow from the cluster. The user's flags override them.
         """
@@ -68,14 +77,23 @@ class Helm:
             repository, tag = args.image
             options.append(f"--set-string=image.repository={repository},image.tag={tag}")
         options.append("--reset-values" if args.reset_values else "--reset-then-reuse-values")
-        if args.force_conflicts and self._version >= (4,):  # Helm 3 has no conflicts.
-            options.append("--force-conflicts")
-        command = "upgrade", name, str(CHART), f"--namespace={namespace}", "--install"
+        release = self._upgrade(name, namespace, found, "--dry-run=server", *options)
+        objects = [it for it in yaml.safe_load_all(release["manifest"]) if it]
+        return Plan(release.get("config") or {}, objects)
+
+    def apply(self, name: str, namespace: str, plan: Plan) -> int:
+        """Install or upgrade the release, without waiting for its pods. Return its revision."""
+        # The user's flags are not given again, since `--values -` can be read only once.
+        return int(self._upgrade(name, namespace, plan.values, "--reset-values")["version"])
+
+    def _upgrade(self, name: str, namespace: str, values: Json, *options: str) -> Json:
+        command = ["upgrade", name, str(CHART), f"--namespace={namespace}", "--install"]
+        if self._args.force_conflicts and self._version >= (4,):  # Helm 3 has no conflicts.
+            command.append("--force-conflicts")
         with tempfile.TemporaryDirectory() as directory:
-            (file := Path(directory, "values.json")).write_text(json.dumps(found))
-            options = [f"--values={file}", *options]
-            printed = self._run(*command, "--skip-crds", "--output=json", *options)
-        release: Json = json.loads(printed)
+            (file := Path(directory, "values.json")).write_text(json.dumps(values))
+            command += "--skip-crds", "--output=json", f"--values={file}"
+            release: Json = json.loads(self._run(*command, *options))
         return release
 
     def _run(self, *arguments: str) -> str:

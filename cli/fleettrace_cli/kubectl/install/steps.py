@@ -1,4 +1,4 @@
-"""Finds the release, prepares its namespace and the CRDs, and has helm apply the chart.
+"""Finds the release, checks the cluster, prepares the namespace and CRDs, and applies the chart.
 
 Each step can be repeated, so the same command installs, upgrades, and finishes a failed attempt.
 """
@@ -13,7 +13,8 @@ import yaml
 
 from fleettrace_cli import output
 from fleettrace_cli.kubectl.cluster import Cluster, Json, PluginError
-from fleettrace_cli.kubectl.install.helm import CHART, Helm, version_numbers
+from fleettrace_cli.kubectl.install import architectures, storage
+from fleettrace_cli.kubectl.install.helm import CHART, Helm, Plan, version_numbers
 
 _DEFAULT = "fleettrace"
 _INSTANCE = "app.kubernetes.io/instance"
@@ -32,6 +33,12 @@ def find_release(cluster: Cluster, args: argparse.Namespace) -> Release:
     """Return the release that the cluster has, or else the one that the flags name."""
     operators = cluster.get(f"/apis/apps/v1/deployments?labelSelector={quote(_OPERATORS)}")["items"]
     metadata = [it["metadata"] for it in operators]
+    for it in metadata:
+        if "meta.helm.sh/release-name" not in it.get("annotations", {}):
+            raise PluginError(
+                f"Helm does not manage the fleettrace in {it['namespace']}; upgrade it in the way "
+                "that it was installed, such as with `kubectl apply` or Argo CD"
+            )
     installed = [Release(it["labels"][_INSTANCE], it["namespace"]) for it in metadata]
     for it in installed:
         if args.release in (None, it.name) and args.namespace in (None, it.namespace):
@@ -56,12 +63,24 @@ def apply(cluster: Cluster, helm: Helm, release: Release, args: argparse.Namespa
         )
     if not args.image and (installed != version or args.reset_values):
         raise PluginError(f"--image: name the image of version {version}, as REPOSITORY:TAG")
+    plan = helm.plan(*release, _prometheus_values(cluster))
+    if not args.skip_preflight:
+        _check_cluster(cluster, plan, args.image)
     _prepare_namespace(cluster, release.namespace)
     _apply_crds(cluster)
-    applied = helm.apply(*release, _prometheus_values(cluster))
-    done = f"upgraded to revision {applied['version']}" if installed else "installed"
+    revision = helm.apply(*release, plan)
+    done = f"upgraded to revision {revision}" if installed else "installed"
     output.say(f"release {release.name} {done} in the namespace {release.namespace}")
-    return applied.get("config") or {}
+    return plan.values
+
+
+def _check_cluster(cluster: Cluster, plan: Plan, image: tuple[str, str] | None) -> None:
+    faults = [storage.fault(cluster, plan.objects)]
+    if image:
+        faults.append(architectures.fault(cluster, plan.objects, ":".join(image)))
+    if any(faults):
+        end = "Nothing was changed. To go on regardless, add --skip-preflight."
+        raise PluginError("\n".join([*filter(None, faults), end]))
 
 
 def _prometheus_values(cluster: Cluster) -> Json:
