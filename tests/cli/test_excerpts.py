@@ -88,6 +88,15 @@ def test_it_opens_at_the_finding_that_it_was_cut_for(cut, opened):
     assert title(opened(cut("--end=9s", source=part, summary=None))[1]) == "Finding 2, on b"
 
 
+def test_the_part_for_a_pod_opens_at_that_pods_finding_and_not_at_a_neighbours(whole, cut, opened):
+    summary = whole[1].model_copy(deep=True)
+    second = summary.findings[1]
+    summary.findings[0] = second.model_copy(update={"pod": "neighbour", "workload": "neighbour"})
+    for name in (second.pod, f"{second.namespace}/{second.pod}"):
+        assert title(opened(cut(f"--pod={name}", summary=summary))[1]) == "Finding 2, on b"
+    assert title(opened(cut("--node=b", summary=summary))[1]) == "Finding 1, on b"
+
+
 def test_an_excerpt_of_an_excerpt_counts_from_the_whole_trace_and_stays_within_it(whole, cut):
     first = cut("--node=b", "--start=2s", "--end=4s")
     second = cut("--start=3s", source=first, summary=None)

@@ -51,10 +51,21 @@ def choose(summary: Summary | None, excerpt: Excerpt | None, args: argparse.Name
             return _at_request(summary, excerpt, request)
     if not seen:
         return _at_nothing(excerpt)
-    # A finding whose worst moment is missing is a changed copy, and comes last.
-    cut_for = excerpt and excerpt.finding
-    number = min(seen, key=lambda it: (it != cut_for, seen[it] is not summary.findings[it - 1]))
+
+    def remoteness(number: int) -> tuple[bool, ...]:
+        lacks_worst = seen[number] is not summary.findings[number - 1]
+        is_cut_for = bool(excerpt and excerpt.finding == number)
+        return not is_cut_for, not _is_about_asked_pod(excerpt, seen[number]), lacks_worst
+
+    number = min(seen, key=remoteness)
     return _at_finding(summary, excerpt, number, seen[number])
+
+
+def _is_about_asked_pod(excerpt: Excerpt | None, finding: Finding) -> bool:
+    """The part of a trace for one pod has its whole node, and so its neighbours' findings too."""
+    pods = filter(None, (finding.pod, *(it.pod for it in finding.replicas)))
+    names = {name for it in pods for name in (it, f"{finding.namespace}/{it}")}
+    return bool(excerpt and names.intersection(excerpt.asked.pods))
 
 
 def _at_nothing(excerpt: Excerpt | None) -> Start:
