@@ -24,6 +24,7 @@ LOOPS = {
         "fleettrace_probes.calls._files",
         "fleettrace_probes.calls._turns",
         "fleettrace_probes.ftrace._decoder",
+        "fleettrace_probes.scope._censor",
     ],
     "analysis": [
         "fleettrace_analysis._packets",

@@ -22,6 +22,7 @@ _TESTS = (
     "tests/otlp",
     "tests/probes/test_calls.py",
     "tests/probes/test_ftrace_decoding.py",
+    "tests/probes/test_scope.py",
     "tests/probes/test_slow_calls.py",
     "tests/relay",
     "tests/sdk",

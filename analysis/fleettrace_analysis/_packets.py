@@ -347,11 +347,14 @@ def _event(cursor: Cursor, extent: cython.pointer[_Extent], machine: Any) -> cyt
     if kind not in (45, 334, 362, 363) or machine is None:
         return 0
     memset(values, 0, cython.sizeof(values))
+    name = cython.declare(Cursor, Cursor(body.at, body.at))
     while next_field(cython.address(body), cython.address(field)) > 0:
         if field.number < 10:
             values[field.number] = field.value
+        if field.number == 6:
+            name = field.body
     if kind == 45:  # block_rq_issue
-        machine.add_disk_request(tid, time, values[4])
+        machine.add_disk_request(tid, time, values[4], name.at[: name.end - name.at])
     elif kind == 334:  # mark_victim
         machine.add_oom_victim(values[1], time)
     elif kind == 363:  # tcp_retransmit_skb

@@ -18,6 +18,7 @@ from fleettrace_analysis import limitations, problems
 from fleettrace_analysis.calls.analysis import Calls
 from fleettrace_analysis.calls.records import Call
 from fleettrace_analysis.evidence import SECOND, Node
+from fleettrace_analysis.findings import scoped
 from fleettrace_analysis.findings.changes import PodSteps
 from fleettrace_analysis.findings.ranking import Ranking
 from fleettrace_analysis.findings.snapshot import Snapshot
@@ -179,6 +180,8 @@ class _Analysis:
         findings, finding_count = self._ranking.finish(
             requests, tally.nodes, tally.peers, both, sleepers
         )
+        for it in findings if survey.is_scoped else ():
+            scoped.advise(it)
         snapshot = self._snapshot
         if snapshot:
             self._finish_snapshot(snapshot, findings)
@@ -201,6 +204,7 @@ class _Analysis:
         return Summary(
             analyzed_by=__version__,
             session=report.session if report else None,
+            scope="Namespace" if survey.is_scoped else None,
             start_ns=self._steps.start + survey.to_trace_clock,
             end_ns=_end(survey, self._steps.start) + survey.to_trace_clock,
             step_seconds=self._steps.length / SECOND,

@@ -283,6 +283,8 @@ class Node:
     step: float
     plotted: Period
     """From its first measurement to its last."""
+    is_scoped: bool = False
+    """Whether `pods` has only those of one namespace."""
     has: set[Data] = field(default_factory=set)
     pods: dict[str, Pod] = field(default_factory=dict)
     not_idle: list[float | None] = field(default_factory=list)

@@ -218,7 +218,7 @@ def reasons(survey: Survey, node: Node, machine: Machine) -> list[str]:
     conditions = {
         "NoSchedule": Data.SCHEDULE not in node.has,
         "NoWakeups": Data.SCHEDULE in node.has and not node.has_wakeups,
-        "NoPods": not machine.pods,
+        "NoPods": not (machine.pods or survey.is_scoped),
         "NoPressure": not (of_node or by_pod),
         "NoPodPressure": of_node and machine.pods and not by_pod,
         "NoNetwork": Data.RETRANSMITS not in node.has,

@@ -76,6 +76,7 @@ def merge(summaries: Mapping[int, Summary], missing: Mapping[int, str]) -> Summa
     return Summary(
         analyzed_by=versions.pop() if len(versions) == 1 else None,
         session=each[0].session,
+        scope="Namespace" if all(it.scope for it in each) else None,
         start_ns=start,
         end_ns=end,
         step_seconds=step,

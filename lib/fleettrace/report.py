@@ -5,6 +5,7 @@ from datetime import datetime
 from pydantic import Field
 
 from fleettrace.api.base import Model
+from fleettrace.api.spec import Scope
 from fleettrace.api.status import (
     MAX_PROBLEMS,
     Analysis,
@@ -113,6 +114,7 @@ class HostReport(Model):
 class Report(Model):
     format_version: int = FORMAT_VERSION
     session: SessionId
+    scope: Scope = "Cluster"
     start_time: datetime
     end_time: datetime
     end_reason: str
@@ -127,7 +129,7 @@ class Report(Model):
     gaps: list[Gap] | None = None
     """For a flight recorder whose host was replaced, the times in which it had none."""
     selected_pods: list[str] | None = None
-    """With a podSelector, the uids of the pods that it selected."""
+    """The uids of the pods that a podSelector selected, or else that scope: Namespace did."""
     host_pid: int | None = None
     """Without a cluster, the host is among the recorded processes. Its link is not judged."""
     spans: SpanReport | None = None

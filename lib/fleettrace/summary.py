@@ -11,6 +11,7 @@ from typing import Self
 from pydantic import Field
 
 from fleettrace.api.base import Model
+from fleettrace.api.spec import Scope
 from fleettrace.api.status import Alert
 from fleettrace.report import Loss, SessionId
 
@@ -465,6 +466,8 @@ class Summary(Model):
     analyzed_by: str | None = None
     """The version of fleettrace that made it. Those before 0.3.0 left this unset."""
     session: SessionId | None = None
+    scope: Scope | None = None
+    """It is Namespace if the trace names nothing of another namespace, and otherwise unset."""
     start_ns: int
     end_ns: int
     offset_seconds: float | None = None

@@ -119,7 +119,7 @@ def watches_while_recording(recording: RecordingTasks) -> Iterator[Watch]:
     # A node or a pod that comes to match the target joins the session.
     late = recording.late_nodes
     yield Watch(Query(NODES, labels=node_labels), late.on_node, late.on_deleted)
-    if target.pod_selector:
+    if recording.job.pods is not None:
         yield Watch(Query(PODS, namespace, pod_labels, pods.RUNNING), late.on_pod, late.on_deleted)
 
     # The changes of pods and nodes, and Events, become the tracks of k8s.events.
@@ -139,7 +139,7 @@ def watches_while_recording(recording: RecordingTasks) -> Iterator[Watch]:
 
 def watches_for_spans(job: Job, directory: PodDirectory) -> Iterator[Watch]:
     """The OTLP receiver is told the names and addresses of the pods whose spans a host records."""
-    if job.pods is not None:
+    if job.pods is not None or job.only_namespace:
         queries = [Query(PODS, job.session.namespace, fields=pods.RUNNING)]
     elif job.share or len(job.span_nodes) > _MOST_NODE_WATCHES:
         queries = [Query(PODS, fields=pods.RUNNING)]

@@ -54,3 +54,21 @@ def test_a_node_is_enough_only_for_a_session_that_selects_no_pods():
     unlisted = {"node_name": "a", "pod_name": "new", "namespace_name": "bank"}
     assert [placed(it, unlisted) for it in (True, False)] == [("a", "new"), OTHER]
     assert [placed(it, {"node_name": "a"}) for it in (True, False)] == [("a", ""), UNKNOWN]
+
+
+@pytest.mark.parametrize(
+    ("attributes", "expected"),
+    [
+        ({"k8s.pod.name": WEB.name, "k8s.namespace.name": "shop"}, WEB.name),
+        ({"k8s.pod.ip": "10.0.0.1"}, WEB.name),
+        ({"k8s.pod.name": WEB.name}, OTHER),
+        ({"host.name": WEB.name}, OTHER),
+        ({"k8s.pod.ip": "10.0.0.1", "k8s.namespace.name": "bank"}, OTHER),
+    ],
+)
+def test_with_a_scope_a_name_or_an_address_that_may_be_anothers_does_not_do(attributes, expected):
+    route = SpanRoute(
+        id="s", address="", ttl_seconds=1, pods=[WEB], whole_nodes=False, is_scoped=True
+    )
+    place = Directory(route).place(attributes, None)
+    assert getattr(place, "pod", place) == expected

@@ -145,8 +145,8 @@ class Container:
     def start(self, *command, **options):
         return resume(self.create(*command, **options))
 
-    def link(self):
-        link(self.node.links, "shop", self.pod.name, self.pod.uid, self.name, self.id)
+    def link(self, namespace="shop"):
+        link(self.node.links, namespace, self.pod.name, self.pod.uid, self.name, self.id)
 
     def remove(self):
         self.node.remove(self.path)

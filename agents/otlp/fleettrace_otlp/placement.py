@@ -38,9 +38,13 @@ class Directory:
     def __init__(self, route: SpanRoute) -> None:
         self._nodes = frozenset(route.nodes)
         self._whole_nodes, self._default_node = route.whole_nodes, route.default_node
+        self._is_scoped = route.is_scoped
         self._by_uid = {it.uid: it for it in route.pods}
         self._by_name = {(it.namespace, it.name): it for it in route.pods}
-        self._by_name |= {("", it.name): it for it in route.pods if _GENERATED.fullmatch(it.name)}
+        if not route.is_scoped:
+            self._by_name |= {
+                ("", it.name): it for it in route.pods if _GENERATED.fullmatch(it.name)
+            }
         self._by_address = {address: it for it in route.pods for address in it.addresses}
 
     def place(self, attributes: Mapping[str, str], sender: str | None) -> SpanBatch.Place | NoPlace:
@@ -52,6 +56,8 @@ class Directory:
             pid=int(pid) if pid.isascii() and pid.isdigit() and len(pid) < 9 else None,
         )
         pod, names_pod = self._pod(attributes, sender)
+        if pod and self._is_scoped and attributes.get(_NAMESPACE) not in (None, "", pod.namespace):
+            return NoPlace.OTHER  # Its address may have been that pod's a moment ago.
         if pod and node in (None, "", pod.node):
             place.node, place.namespace, place.pod = pod.node, pod.namespace, pod.name
         elif chosen := (self._whole_nodes and node in self._nodes and node) or self._default_node:

@@ -15,7 +15,7 @@ CLASSES = {
     "k8s.calls": ("calls.source", "CallsSource"),
     "linux.system_info": ("system_info", "SystemInfoSource"),
 }
-"""Each source's module and class, by its name."""
+"""Each source's module and class, by its name. Each must obey `scoping.namespace_of` its config."""
 
 
 def load(name: str) -> type[DataSource]:
@@ -35,4 +35,5 @@ def on_demand(name: str, **settings: object) -> type[DataSource]:
             setattr(real, key, value)
         return real(config, writer)
 
-    return type("OnDemand", (DataSource,), {"name": name, "__new__": new})
+    members = {"name": name, "keeps_to_namespace": True, "__new__": new}
+    return type("OnDemand", (DataSource,), members)

@@ -41,14 +41,13 @@ def main(argv: list[str]) -> int:
     )
     daemon.add_background_flag(flags)
     args = flags.parse_args(argv)
-    settings = {
-        "linux.process_stats": {"records_arguments": args.record_arguments},
-        "k8s.containers": {"host_root": args.host_root},
-        "k8s.calls": {"host_root": args.host_root},
-    }
+    settings = {"linux.process_stats": {"records_arguments": args.record_arguments}}
     tracefs.prefer(args.host_root)
     names = args.only or catalog.CLASSES
-    sources = [catalog.on_demand(name, **settings.get(name, {})) for name in names]
+    sources = [
+        catalog.on_demand(name, host_root=args.host_root, **settings.get(name, {}))
+        for name in names
+    ]
 
     async def serve(terminating: asyncio.Event) -> None:
         addresses.parse(addresses.producer_socket())

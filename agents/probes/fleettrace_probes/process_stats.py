@@ -11,15 +11,18 @@ import asyncio
 import contextlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import ClassVar, TypeVar
 
 from fleettrace.producer import DataSource, TraceWriter
-from fleettrace_common.sources import probe_options
+from fleettrace_common.sources import probe_options, scoping
 from fleettrace_common.traces.messages import DataSourceConfig
 from fleettrace_probes import blocked, sampling, seen_tasks
 from fleettrace_probes.process_table import ProcessTable
+from fleettrace_probes.scope.pods import Pods
 
 _SHORTEST_POLL_MS = 100
+_NEW_PODS_MS = 500
 _BATCH = 500
 """How many tasks the thread is given at a time, so that a scan does not hold up new tasks."""
 _MOST_WAITING = 100_000
@@ -33,13 +36,16 @@ class ProcessStatsSource(DataSource):
     name = "linux.process_stats"
     records_arguments: ClassVar[bool] = False
     """Whether to record command lines. They often hold secrets, so no session can set this."""
+    host_root: ClassVar[Path] = Path("/")
 
     def __init__(self, config: bytes, writer: TraceWriter) -> None:
         super().__init__(config, writer)
         parsed = DataSourceConfig.FromString(config)
         self._options = parsed.process_stats_config
         self._session_id = parsed.tracing_session_id
-        self._table = ProcessTable(parsed, arguments=self.records_arguments)
+        namespace = scoping.namespace_of(config)
+        self._pods = Pods(namespace, self.host_root) if namespace else None
+        self._table = ProcessTable(parsed, arguments=self.records_arguments, pods=self._pods)
         self._thread = ThreadPoolExecutor(1, "proc")
         self._seen: list[seen_tasks.SeenTask] = []
         self._has_seen = asyncio.Event()
@@ -66,6 +72,8 @@ class ProcessStatsSource(DataSource):
         async with asyncio.TaskGroup() as group:
             group.create_task(self._scan_as_configured())
             group.create_task(self._check_blocked())
+            if self._pods:
+                group.create_task(self._describe_new_pods(self._pods))
             while await self._has_seen.wait():
                 await self._describe_seen()
 
@@ -114,6 +122,15 @@ class ProcessStatsSource(DataSource):
         async for _ in sampling.periodically(blocked.PERIOD_MS):
             if self._table.has_threads_to_check:
                 await self._in_thread(self._table.check_blocked)
+
+    async def _describe_new_pods(self, pods: Pods) -> None:
+        """A pod's first processes are left out, because its namespace is known only later."""
+        revision = 0
+        async for _ in sampling.periodically(_NEW_PODS_MS):
+            await self._in_thread(pods.refresh)
+            if revision != pods.revision:
+                revision = pods.revision
+                await self._scan(counters=False)
 
     async def _scan(self, *, counters: bool) -> None:
         pids = await self._in_thread(self._table.begin_scan)

@@ -22,6 +22,7 @@ from fleettrace_common.traces.messages import (
 )
 from fleettrace_probes import blocked, processes, sampling
 from fleettrace_probes.processes import Process
+from fleettrace_probes.scope.pods import Pods
 from fleettrace_probes.seen_tasks import NewProcess, SeenTask
 
 _TASKS_A_PACKET = 1000
@@ -62,7 +63,10 @@ class _Known:
 
 
 class ProcessTable:
-    def __init__(self, config: DataSourceConfig, *, arguments: bool) -> None:
+    def __init__(
+        self, config: DataSourceConfig, *, arguments: bool, pods: Pods | None = None
+    ) -> None:
+        """With `pods`, it has only the processes of their namespace, and the kernel's threads."""
         self.packets: deque[bytes] = deque()
         """The serialized TracePackets to write. The caller removes them."""
         self.new_processes: deque[NewProcess] = deque()
@@ -70,6 +74,9 @@ class ProcessTable:
         self._blocked = blocked.BlockedThreads()
         self._options = config.process_stats_config
         self._arguments = arguments
+        self._pods = pods
+        self._hidden: dict[int, tuple[int | None, int]] = {}
+        """The CPU time of each process that is left out, and the revision of `pods` then."""
         self._began = clocks.now()
         self._known: dict[int, _Known] = {}
         self._owners: dict[int, _Known] = {}
@@ -122,7 +129,7 @@ class ProcessTable:
             if changed or not known or known.generation != self._generation:
                 self._describe_task(tid, time + 1, changed)
         self._end_tree()
-        if len(self._known) > 2 * self._listed + _SPARE_ENTRIES:
+        if len(self._known) + len(self._hidden) > 2 * self._listed + _SPARE_ENTRIES:
             self._list()
 
     @property
@@ -144,6 +151,8 @@ class ProcessTable:
         self._listed = len(pids)
         for gone in self._known.keys() - pids:
             self._remove(gone)
+        for gone in self._hidden.keys() - pids:
+            del self._hidden[gone]
         return pids
 
     def _remove(self, pid: int) -> None:
@@ -157,6 +166,8 @@ class ProcessTable:
                 del self._owners[tid]
 
     def _describe_task(self, tid: int, time: int, changed: bool) -> None:
+        if self._pods and not self._read_if_shown(tid):
+            return
         thread = self._thread(tid, f"/proc/{tid}")
         if not thread:
             return
@@ -186,7 +197,7 @@ class ProcessTable:
             and (known.parent in self._known or not known.parent)
         ):
             time = time or min(max(earliest, known.started_by), now)
-        elif process := Process.read(pid):
+        elif process := self._read_if_shown(pid):
             if known and known.identity != process.identity:
                 time = time or now
                 if known.identity[0] != process.identity[0]:
@@ -207,6 +218,19 @@ class ProcessTable:
         # Describing a process makes Trace Processor forget its threads' ids inside the container.
         self._write(time, [known.description, *known.threads.values()])
         return known
+
+    def _read_if_shown(self, pid: int) -> Process | None:
+        """A process that has not run since it was left out has not joined a pod either."""
+        if not self._pods:
+            return Process.read(pid)
+        state = processes.cpu_time(pid), self._pods.revision
+        if self._hidden.get(pid) == state:
+            return None
+        if (process := Process.read(pid)) and not self._pods.shows(process):
+            if state[0] is not None:  # Only a main thread has the clock.
+                self._hidden[pid] = state
+            return None
+        return process
 
     def _read(self, process: Process, known: _Known | None) -> _Known:
         if not known:

@@ -1,5 +1,6 @@
 """Reads one process's details from /proc."""
 
+import contextlib
 import os
 import re
 import time
@@ -39,6 +40,16 @@ def cpu_time(pid: int) -> int | None:
         return time.clock_gettime_ns(~pid << 3 | 2)
     except OSError:
         return None
+
+
+def network_of(tid: int) -> int:
+    """Return an id of a task's network namespace, or 0 if it has exited.
+
+    Unlike /proc/PID/ns/net, this needs no right to trace the process.
+    """
+    with contextlib.suppress(OSError):
+        return os.stat(f"/proc/{tid}/net/netstat").st_ino  # noqa: PTH116
+    return 0
 
 
 def _text(raw: bytes) -> str:

@@ -22,6 +22,7 @@ _RECHECK = 0.05
 
 class ProfilesSource(DataSource):
     name = otel.PROFILES
+    keeps_to_namespace = True  # The host names the pods whose samples are kept.
     sampler: ClassVar[Sampler]
 
     def __init__(self, config: bytes, writer: TraceWriter) -> None:

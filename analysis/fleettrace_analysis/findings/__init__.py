@@ -14,5 +14,6 @@ changes.py    Compares that pod with its quiet time earlier.
 verdicts.py   Says which kind a chain of waits stands for.
 slow_calls.py Decides which explained calls are a trouble.
 delays.py     Words the finding about those.
+scoped.py     Says where a finding reaches beyond a trace of one namespace.
 wording.py    Writes numbers, and names threads.
 """

@@ -36,7 +36,9 @@ class NodeBuilder:
         self.timelines = Timelines.between(machine.start, machine.end)
         whole = self.moment(machine.start, machine.end)
         plotted = Period(start_ns=whole.start_ns, end_ns=whole.end_ns)
-        self.node = evidence.Node(listed, 0, start, steps.length / SECOND, plotted)
+        self.node = evidence.Node(
+            listed, 0, start, steps.length / SECOND, plotted, survey.is_scoped
+        )
         self.cover(machine.start, machine.end)
 
     def cover(self, first: int, last: int) -> list[int]:

@@ -65,6 +65,7 @@ _Owner = cython.struct(
     held=_Loss,  # The blocks that a thread of an app ended, as when it unlocks something.
     device=_Loss,  # All other blocks.
     device_count=cython.longlong,
+    is_app=cython.bint,
     peak_running=cython.double,
     in_crowded_peak=_Amounts,
     slices=_Amounts[10],
@@ -189,6 +190,7 @@ class Sums(Consumer):  # type: ignore[misc]
         )
         it: cython.pointer[_Owner] = self._owners + self._owner_count
         self._owner_count += 1
+        it.is_app = owner.is_app
         if owner.key is not None:
             it.has_run_on = cython.cast(cython.p_uchar, zeroed(self._cpu_count // 8 + 1, 1))
             it.latencies = cython.cast(cython.p_uint, zeroed(_BUCKETS, 4))
@@ -308,9 +310,7 @@ class Sums(Consumer):  # type: ignore[misc]
     @cython.exceptval(check=False)
     def _add_block(self, owner: cython.pointer[_Owner], it: cython.pointer[Interval]) -> cython.int:
         is_held: cython.bint = (
-            it.knows_interrupts
-            and it.ended_by > 0
-            and self._owners[it.waker_owner].latencies != cython.NULL
+            it.knows_interrupts and it.ended_by > 0 and self._owners[it.waker_owner].is_app
         )
         loss: cython.pointer[_Loss] = (
             cython.address(owner.held) if is_held else cython.address(owner.device)

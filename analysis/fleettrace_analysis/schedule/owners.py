@@ -7,6 +7,7 @@ from fleettrace_analysis.evidence import IDLE, OTHER
 from fleettrace_analysis.survey import cgroups
 from fleettrace_analysis.survey.machine import Machine
 from fleettrace_analysis.survey.processes import ContainerId, program_name
+from fleettrace_common.sources import scoping
 
 OwnerKey = str | int
 """A pod as NAMESPACE/NAME or, on a machine without pods, a pid."""
@@ -34,6 +35,10 @@ class Owner:
     def key(self) -> OwnerKey | None:
         """It is None for an owner that the summary does not list."""
         return self.name if self.container else self.pid
+
+    @property
+    def is_app(self) -> bool:
+        return self.key is not None or scoping.is_other_pod(self.program)
 
     @property
     def name(self) -> str:
@@ -76,6 +81,8 @@ class Owners:
             return self._indexes.get(container) or self._add_container(container)
         program = processes.name_of(pid) or program_name(self._names[name_index])
         is_listed = not (self._machine.pods or tid >= _FOREIGN or processes.is_kernel_thread(pid))
+        if hidden := scoping.in_words(program):
+            program, is_listed = hidden, False
         if is_listed and pid in self._indexes:
             self.all[self._indexes[pid]].program = program
             return self._indexes[pid]

@@ -57,6 +57,8 @@ class Machine:
         self.tcp = Tcp(intervals)
         self.disk_bytes: dict[int, list[int]] = {}
         """For each tid that issued disk requests: the time of its first, and their bytes."""
+        self.disk_names: dict[int, bytes] = {}
+        """The name that each of those had then."""
         self.oom_victims: list[Task] = []
         self.blocked: dict[int, list[int]] = {}
         """For each tid, some of the times at which /proc showed it in a long block."""
@@ -68,7 +70,7 @@ class Machine:
     @property
     def records(self) -> int:
         """The size of its details, in units of about 100 bytes."""
-        tasks = len(self.disk_bytes) + len(self.oom_victims) + len(self.blocked)
+        tasks = 2 * len(self.disk_bytes) + len(self.oom_victims) + len(self.blocked)
         owners = len(self.containers) or self.processes.count
         parts = self.processes.records + self.stats.records + self.tcp.records
         each = _RECORDS_AN_OWNER + _RECORDS_BY_STEP * (self.end - self.start > LONG)
@@ -114,9 +116,10 @@ class Machine:
             self._seen_cpus |= 1 << cpu
             self.wrapped_until = max(self.wrapped_until, min(previous_end, first))
 
-    def add_disk_request(self, tid: int, time: int, size: int) -> None:
+    def add_disk_request(self, tid: int, time: int, size: int, name: bytes) -> None:
         if tid in self.disk_bytes or len(self.disk_bytes) < _MOST_TASKS:
             self.disk_bytes.setdefault(tid, [time, 0])[1] += size
+            self.disk_names.setdefault(tid, name[:16])
 
     def add_oom_victim(self, tid: int, time: int) -> None:
         if len(self.oom_victims) < _MOST_TASKS:

@@ -23,6 +23,7 @@ from fleettrace_analysis.survey.machine import NEVER, Machine
 from fleettrace_analysis.survey.operations import Operations
 from fleettrace_analysis.survey.processes import text
 from fleettrace_analysis.survey.stats import MOST_CPUS
+from fleettrace_common.sources import scoping
 from fleettrace_common.timing import clocks
 from fleettrace_common.traces import ids
 from fleettrace_common.traces.messages import ClockSnapshot, TraceConfig, TracePacket, TrackEvent
@@ -100,6 +101,11 @@ class Survey:
         survey._clear_details()
         del survey
         return cls(reader, pod, bounds)
+
+    @property
+    def is_scoped(self) -> bool:
+        """Whether the trace names only one namespace."""
+        return self.config is not None and scoping.is_labelled(self.config)
 
     def batches(self) -> Iterator[list[Machine]]:
         """Yield every machine once, with its details, in order of their names."""

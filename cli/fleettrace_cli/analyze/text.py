@@ -22,7 +22,8 @@ def whole(summary: Summary, command: str) -> Iterator[str]:
     session = summary.session
     of = f"{session.namespace}/{session.name}: " if session else ""
     nodes = count(len({it.name for it in summary.nodes}), "node")
-    yield f"{of}{duration(summary.seconds)} on {nodes}"
+    scope = ", with only this namespace named" if summary.scope == "Namespace" else ""
+    yield f"{of}{duration(summary.seconds)} on {nodes}{scope}"
     yield from _triggers(summary)
     yield from about_subject(summary)
     yield ""

@@ -133,12 +133,13 @@ class _Connection:
         self._to_flush: set[int] = set()
         self._flushing: asyncio.Task[None] | None = None
         port.stream("GetAsyncCommand", frame_pb2.Empty(), wire.Command, self._obey)
-        for name in sources:
+        for name, source in sources.items():
             descriptor = wire.Descriptor(
                 name=name,
                 will_notify_on_start=True,
                 will_notify_on_stop=True,
                 handles_incremental_state_clear=True,
+                keeps_to_namespace=source.keeps_to_namespace or None,
             )
             port.send("RegisterDataSource", wire.Registration(source=descriptor))
 

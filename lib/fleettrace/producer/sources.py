@@ -19,6 +19,8 @@ class DataSource(abc.ABC):
     """Subclass this to write a data source. One object is created for each session that uses it."""
 
     name: ClassVar[str]
+    keeps_to_namespace: ClassVar[bool] = False
+    """Whether fleettrace's own source can record for a session with scope: Namespace."""
 
     def __init__(self, config: bytes, writer: TraceWriter) -> None:
         """`config` is a serialized DataSourceConfig."""

@@ -33,6 +33,8 @@ class SpanRoute(Model):
     """The nodes that the session records."""
     whole_nodes: bool = True
     """Whether every span of those nodes is wanted. If not, only those of `pods` are."""
+    is_scoped: bool = False
+    """Whether a pod's name counts only with its namespace, as any team can take another's."""
     default_node: str | None = None
     """Without Kubernetes, the node of the spans that name none of `nodes`."""
     tls: dict[str, str] | None = Field(None, repr=False)

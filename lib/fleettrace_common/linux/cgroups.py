@@ -38,7 +38,7 @@ def _path(listing: str) -> str:
     """Return the cgroup's path in the cpu controller's hierarchy, or else in cgroup v2's."""
     paths = {
         name: path
-        for _, names, path in (it.split(":", 2) for it in listing.splitlines())
+        for _, names, path in (it.split(":", 2) for it in listing.split("\n") if it)
         for name in names.split(",")
     }
     return paths.get("cpu") or paths.get("", "")

@@ -24,6 +24,7 @@ def merge(reports: Mapping[int, Report], missing: Mapping[int, Problem]) -> Repo
     selected = [it.selected_pods for it in each if it.selected_pods is not None]
     return Report(
         session=each[0].session,
+        scope="Cluster" if any(it.scope == "Cluster" for it in each) else "Namespace",
         start_time=min(it.start_time for it in each),
         end_time=max(it.end_time for it in each),
         end_reason=min(each, key=lambda it: it.partial).end_reason,

@@ -1,9 +1,14 @@
 """What can be recorded with scope: Namespace, and how a data source is told of it."""
 
+import re
 from collections.abc import Iterator
 
 from fleettrace_common.sources import otel, probe_options
-from fleettrace_common.traces.messages import DataSourceConfig
+from fleettrace_common.traces.messages import DataSourceConfig, TraceConfig
+from fleettrace_common.wire.producer_pb2 import SourceConfig
+
+NODE_PROGRAMS, UNPLACED = "node programs", "unplaced task"
+"""Like `other_pod`, these stand for a task's name, which has at most 15 characters."""
 
 APPS = "track_event"
 """Only the namespace's own pods are asked for it, so it needs to know of no scope."""
@@ -26,8 +31,47 @@ EVENTS = frozenset(
 )
 """The kernel events of the presets. The probes know which of their fields can name something."""
 
+_ATTRIBUTE = "fleettrace.only_namespace"
+_OTHER_POD = re.compile(r"other pod (\d+)")
+_IN_WORDS = {NODE_PROGRAMS: "the node's own programs", UNPLACED: "tasks of an unknown owner"}
+_OTHER_POD_IN_WORDS = "a pod of another namespace"
 _SOURCES = (*probe_options.SOURCES, *otel.PROFILER_SOURCES, otel.SPANS, probe_options.K8S_EVENTS)
 _SHORT_NAMES = frozenset(it.partition("/")[2] for it in EVENTS)
+
+
+def namespace_of(config: bytes) -> str | None:
+    """Return the only namespace that a data source may name, given its DataSourceConfig."""
+    return SourceConfig.FromString(config).only_namespace or None
+
+
+def label(config: TraceConfig, namespace: str) -> None:
+    """Let the trace itself say that it has one namespace, so that its analysis knows."""
+    if config.builtin_data_sources.disable_trace_config:
+        config.builtin_data_sources.ClearField("disable_trace_config")
+    config.trace_attributes.attribute.add(key=_ATTRIBUTE, string_value=namespace)
+
+
+def is_labelled(config: TraceConfig) -> bool:
+    return any(it.key == _ATTRIBUTE for it in config.trace_attributes.attribute)
+
+
+def other_pod(number: int) -> str:
+    return f"other pod {number % 100_000}"
+
+
+def in_words(task_name: str) -> str | None:
+    """Return what findings call the owner of a task whose name is hidden, or else None."""
+    pod = _OTHER_POD.fullmatch(task_name)
+    return f"{_OTHER_POD_IN_WORDS} (#{pod[1]})" if pod else _IN_WORDS.get(task_name)
+
+
+def is_other_pod(name: str) -> bool:
+    """`name` is a finding's."""
+    return name.startswith(_OTHER_POD_IN_WORDS)
+
+
+def is_hidden(name: str) -> bool:
+    return is_other_pod(name) or name in _IN_WORDS.values()
 
 
 def refusals(config: DataSourceConfig) -> Iterator[str]:

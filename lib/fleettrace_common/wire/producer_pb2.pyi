@@ -8,32 +8,36 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Descriptor(_message.Message):
-    __slots__ = ("name", "will_notify_on_stop", "will_notify_on_start", "handles_incremental_state_clear", "id", "no_flush")
+    __slots__ = ("name", "will_notify_on_stop", "will_notify_on_start", "handles_incremental_state_clear", "id", "no_flush", "keeps_to_namespace")
     NAME_FIELD_NUMBER: _ClassVar[int]
     WILL_NOTIFY_ON_STOP_FIELD_NUMBER: _ClassVar[int]
     WILL_NOTIFY_ON_START_FIELD_NUMBER: _ClassVar[int]
     HANDLES_INCREMENTAL_STATE_CLEAR_FIELD_NUMBER: _ClassVar[int]
     ID_FIELD_NUMBER: _ClassVar[int]
     NO_FLUSH_FIELD_NUMBER: _ClassVar[int]
+    KEEPS_TO_NAMESPACE_FIELD_NUMBER: _ClassVar[int]
     name: str
     will_notify_on_stop: bool
     will_notify_on_start: bool
     handles_incremental_state_clear: bool
     id: int
     no_flush: bool
-    def __init__(self, name: _Optional[str] = ..., will_notify_on_stop: _Optional[bool] = ..., will_notify_on_start: _Optional[bool] = ..., handles_incremental_state_clear: _Optional[bool] = ..., id: _Optional[int] = ..., no_flush: _Optional[bool] = ...) -> None: ...
+    keeps_to_namespace: bool
+    def __init__(self, name: _Optional[str] = ..., will_notify_on_stop: _Optional[bool] = ..., will_notify_on_start: _Optional[bool] = ..., handles_incremental_state_clear: _Optional[bool] = ..., id: _Optional[int] = ..., no_flush: _Optional[bool] = ..., keeps_to_namespace: _Optional[bool] = ...) -> None: ...
 
 class SourceConfig(_message.Message):
-    __slots__ = ("name", "target_buffer", "trace_duration_ms", "tracing_session_id")
+    __slots__ = ("name", "target_buffer", "trace_duration_ms", "tracing_session_id", "only_namespace")
     NAME_FIELD_NUMBER: _ClassVar[int]
     TARGET_BUFFER_FIELD_NUMBER: _ClassVar[int]
     TRACE_DURATION_MS_FIELD_NUMBER: _ClassVar[int]
     TRACING_SESSION_ID_FIELD_NUMBER: _ClassVar[int]
+    ONLY_NAMESPACE_FIELD_NUMBER: _ClassVar[int]
     name: str
     target_buffer: int
     trace_duration_ms: int
     tracing_session_id: int
-    def __init__(self, name: _Optional[str] = ..., target_buffer: _Optional[int] = ..., trace_duration_ms: _Optional[int] = ..., tracing_session_id: _Optional[int] = ...) -> None: ...
+    only_namespace: str
+    def __init__(self, name: _Optional[str] = ..., target_buffer: _Optional[int] = ..., trace_duration_ms: _Optional[int] = ..., tracing_session_id: _Optional[int] = ..., only_namespace: _Optional[str] = ...) -> None: ...
 
 class Hello(_message.Message):
     __slots__ = ("page_size_hint", "memory_size_hint", "producer_name", "scraping", "provides_memory", "sdk_version")

@@ -108,6 +108,7 @@ class Dispatcher:
         host_pods = [HostPod.read(it) async for it in self._kube.items(query)]
         scope = await self._scope(session, spec, [self._subject(it) for _, it in matches])
         seen, fired, waiting = session.status.seen_alerts or [], [], []
+        is_scoped = any(it.job.only_namespace for it in host_pods)
         caller = hosts.Caller(self._control, session.id.uid)
         for trigger, alert in matches:
             about, entry = scope.completed(self._subject(alert)), _as_seen(trigger, alert)
@@ -117,7 +118,7 @@ class Dispatcher:
                 elif repeats.is_repeat(entry, seen):
                     step = Step.REPEATED
                 elif addresses := hosts.addresses(session.status, host_pods, about.node):
-                    await caller.fire(addresses, alert.firing(trigger, about))
+                    await caller.fire(addresses, alert.firing(trigger, about, is_scoped=is_scoped))
                     step, seen = Step.MATCHED, repeats.added(entry, seen)
                     fired.append(entry)
                 else:

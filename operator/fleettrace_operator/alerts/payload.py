@@ -45,8 +45,8 @@ class PostedAlert(Model):
         """Whether it is one of those that only test or steer Alertmanager, and mean no trouble."""
         return self.name in _SIGNALS
 
-    def firing(self, trigger: str, subject: Subject) -> Firing:
-        alert = self._bounded()
+    def firing(self, trigger: str, subject: Subject, *, is_scoped: bool = False) -> Firing:
+        alert = self._scoped(subject)._bounded() if is_scoped else self._bounded()
         cause = f"alert {alert.name} about {subject}"
         lasting = replace(subject, pod="")
         return Firing(
@@ -57,6 +57,17 @@ class PostedAlert(Model):
             pod=one_line(f"{subject.namespace}/{subject.pod}") if subject.pod else None,
             node=subject.node or None,
             subject=one_line(f"{alert.name} {lasting}"),
+        )
+
+    def _scoped(self, subject: Subject) -> "PostedAlert":
+        """Other labels can name an exporter, and the summary of a node's alert any pod on it."""
+        labels = {key: it for key, it in self.labels.items() if key in ("alertname", "severity")}
+        about = {"namespace": subject.namespace, "pod": subject.pod, "node": subject.node}
+        return PostedAlert(
+            status=self.status,
+            labels=labels | {key: it for key, it in about.items() if it},
+            annotations=self.annotations if subject.namespace else None,
+            starts_at=self.starts_at,
         )
 
     def _bounded(self) -> Alert:

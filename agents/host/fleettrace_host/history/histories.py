@@ -68,7 +68,8 @@ class Histories:
     def __init__(self, service: Service, job: Job) -> None:
         assert job.keep
         self.terms = wire.HistoryTerms(
-            session=job.session.uid,
+            # A host with another scope must not adopt what was recorded for this one.
+            session=job.session.uid + (job.only_namespace or ""),
             keep_ms=round(job.keep.seconds * 1000),
             flush_period_ms=job.config.flush_period_ms,
             clear_period_ms=job.config.incremental_state_config.clear_period_ms,

@@ -11,7 +11,7 @@ node_reports.py       Builds each node's entry in report.json, and finds its pro
 cluster_tracks.py     Writes Kubernetes' events into the trace.
 peers.py              Starts with the session's other hosts, and passes triggers to them.
 shared_clock.py       Keeps one clock with those hosts.
-profiles.py           Limits each node's profiler to the session's pods.
+scope.py              Limits the data sources to the session's pods, or to its namespace.
 flight_recorder.py    Joins the triggers to the snapshots, and to the nodes' histories.
 triggers.py           Acts on the triggers in the TraceSession's spec.
 budgets.py            Counts how often each of those may still fire.

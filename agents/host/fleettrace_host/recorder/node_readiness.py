@@ -9,7 +9,9 @@ from fleettrace_common.plan.job import Job
 from fleettrace_common.plan.sources import OF_THE_HOST
 from fleettrace_common.runtime import waiting
 from fleettrace_common.sources import otel
-from fleettrace_host.machines.machine import HOST_ID
+from fleettrace_common.wire.producer_pb2 import Descriptor
+from fleettrace_host.machines.machine import HOST_ID, Machine
+from fleettrace_host.recorder import scope
 from fleettrace_host.service.dispatch import Dispatch
 from fleettrace_host.service.service import Service
 
@@ -24,6 +26,8 @@ class NodeReadiness:
         self.wanted = _wanted(job)
         self.offered: defaultdict[str, set[str]] = defaultdict(set)
         """Every data source that each node has registered so far."""
+        self.refused: set[str] = set()
+        """The nodes whose agents cannot keep to the session's scope."""
         self.waiting_for = list(job.nodes)
         self.job = job
         self.joined: dict[str, float] = {}
@@ -36,6 +40,9 @@ class NodeReadiness:
         due = time.monotonic() + scalars.seconds(job.timeouts.node_start)
         self.joined |= dict.fromkeys(wanted.keys() - self.wanted.keys(), due)
         self.wanted, self.job = wanted, job
+
+    def admits(self, machine: Machine, source: Descriptor) -> bool:
+        return machine.name not in self.refused and scope.admits(source, machine, self.job)
 
     def lacks_profiler(self, node: str) -> bool:
         return node in self.job.profiled_nodes and otel.PROFILES not in self.offered.get(node, ())
@@ -62,6 +69,8 @@ class NodeReadiness:
                 if names and not names <= self.offered[node]:
                     self.offered[node] |= names
                     self._last_change[node] = time.monotonic()
+                if any(scope.disqualifies(it, self.job) for it in producer.sources):
+                    self.refused.add(node)
 
     def _can_start(self) -> bool:
         """An absent node is waited for only if it connects after all, or no other node has."""
@@ -73,6 +82,8 @@ class NodeReadiness:
         )
 
     def _ready(self, node: str) -> bool:
+        if node in self.refused:
+            return True
         if node not in self.offered or self.awaits_profiler(node):
             return False
         return (

@@ -15,6 +15,7 @@ from fleettrace_common.sources import otel
 from fleettrace_host.machines import trace_clock
 from fleettrace_host.machines.machine import HOST_ID
 from fleettrace_host.machines.stats import LossCause, MachineStats
+from fleettrace_host.recorder import scope
 from fleettrace_host.recorder.node_readiness import NodeReadiness
 from fleettrace_host.service.session import Session
 
@@ -98,6 +99,9 @@ class NodeReports:
                         message=f"the host's own source lost data ({cause}: {amount.count})",
                     )
         for node in self.nodes:
+            if node.name in self._readiness.refused:
+                yield Problem(node=node.name, reason="ScopeUnsupported", message=scope.REFUSAL)
+                continue
             if not node.recorded and time.monotonic() < self._readiness.joined.get(node.name, 0):
                 continue
             if node.name not in self._readiness.offered and not self._stats_by_node[node.name]:

@@ -22,13 +22,13 @@ from fleettrace.report import (
 from fleettrace_common.plan.job import SOURCES_START, Job
 from fleettrace_common.results import histories
 from fleettrace_common.runtime import waiting
-from fleettrace_common.sources import configs
+from fleettrace_common.sources import configs, scoping
 from fleettrace_common.stores import parts
 from fleettrace_common.stores.folders import REPORT, TRACE, Folder, StoreError
 from fleettrace_host.output.trace_file import TraceFile
 from fleettrace_host.output.trace_reader import TraceReader
 from fleettrace_host.ports import endpoints
-from fleettrace_host.recorder import checkpoints, node_reports, profiles, uploads
+from fleettrace_host.recorder import checkpoints, node_reports, scope, uploads
 from fleettrace_host.recorder.checkpoints import Checkpointer
 from fleettrace_host.recorder.cluster_tracks import ClusterSource
 from fleettrace_host.recorder.flight_recorder import FlightRecorder
@@ -128,7 +128,7 @@ class Recording:
             self._readiness.widen(job)
             self._pacing = self._pacing.for_nodes(len(job.nodes))
             if self._session:
-                profiles.stop_outdated(self._session, earlier, job)
+                scope.stop_outdated(self._session, earlier, job)
                 self._session.sources.redispatch(job.config.data_sources)
                 self._service.offer_all(self._session)
 
@@ -191,11 +191,12 @@ class Recording:
     async def _record(self) -> Report:
         config, service = self._job.config, self._service
         self._pacing.slow_down(config)
+        if self._job.only_namespace:
+            scoping.label(config, self._job.only_namespace)
         is_ring = not config.write_into_file
         session = self._session = service.new_session(config, os.geteuid(), fair=is_ring)
-        session.sources.adjust_configs(
-            lambda machine, it: profiles.restrict(it, machine, self._job)
-        )
+        session.sources.adjust_configs(lambda machine, it: scope.restrict(it, machine, self._job))
+        session.sources.admits = self._readiness.admits
         service.offer_all(session)
         session.start(SOURCES_START)
         triggers = self.recorder.make_triggers(session)

@@ -69,6 +69,7 @@ class Reports:
         pods = job.pods and {at: it for at, it in job.pods.items() if at not in session.left_out}
         report = Report(
             session=job.session,
+            scope=job.scope,
             start_time=start,
             end_time=status.now(),
             end_reason=(session.end_reason or End.STOPPED).value,

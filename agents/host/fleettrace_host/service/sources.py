@@ -46,6 +46,7 @@ class Sources:
         self._instances: dict[int, Instance] = {}
         self._producers: set[Producer] = set()
         self.new_sequence_id: Callable[[], int] = itertools.count(SERVICE_SEQUENCE_ID + 1).__next__
+        self.admits: Callable[[Machine, wire.Descriptor], bool] = lambda machine, source: True
         self._adjust: Callable[[Machine, DataSourceConfig], None] = lambda machine, config: None
 
     @property
@@ -59,6 +60,8 @@ class Sources:
 
     def set_up(self, producer: Producer, source: wire.Descriptor) -> Iterator[Instance]:
         """Yield a new instance for each entry of the config that still lacks this data source."""
+        if not self.admits(producer.machine, source):
+            return
         present = (it for it in self._instances_of(producer) if it.source is source)
         served = {it.entry for it in present if it.state is not State.STOPPING}
         for index in self._dispatch.entries_for(producer.machine, producer.name, source.name):

@@ -12,7 +12,7 @@ cdef struct Ends:
 cdef struct Event:
     long long time
     unsigned long long socket, cookie  # For a system call, `cookie` is its file descriptor.
-    int tid  # It is 0 in an interrupt, and for a thread of another node on the same kernel.
+    int tid  # It is 0 in an interrupt, and for a thread that the session may not see.
     unsigned char kind, old_state, new_state
     Ends ends
 
@@ -40,6 +40,7 @@ cdef class Events:
     cdef long long _clock_offset, _queued, _next_other
     cdef int[::1] _local
     cdef bint _translating
+    cdef object _census
     cdef Queue *_queues
 
     cdef int _add(self, Queue *queue, unsigned char *record, Py_ssize_t size, long long time) except -1

@@ -30,8 +30,13 @@ class Events:
         cpus: int,
         clock_offset: int,
         local_ids: memoryview | None,
+        census: Any = None,
     ) -> None:
-        """`page` holds a page's size, the offset of its length word and that of its records."""
+        """`page` holds a page's size, the offset of its length word and that of its records.
+
+        With a `census`, only its namespace's threads count, and only its addresses' full windows.
+        """
+        self._census = census
         self._page_size, self._commit_offset, self._data_offset = page
         if not 8 <= self._commit_offset <= self._data_offset - 4 < self._page_size <= 1 << 16:
             raise ValueError(f"a page laid out as {page} is not supported")
@@ -88,7 +93,13 @@ class Events:
             return 0
         kind = cython.declare(cython.int, it.kind)
         tid = cython.declare(cython.int, unsigned_at(record + 4, 4) & (1 << 22) - 1)
-        tid = 0 if record[2] & _IN_INTERRUPT else self._local[tid] if self._translating else tid
+        if record[2] & _IN_INTERRUPT or (
+            self._census is not None
+            and not self._census.owner_of(tid, time + self._clock_offset).is_own
+        ):
+            tid = 0
+        elif self._translating:
+            tid = self._local[tid]
         if not tid and kind not in (ARRIVAL, STATE, RETRANSMIT):
             return 0
         if self._queued >= _MOST_QUEUED:
@@ -111,6 +122,9 @@ class Events:
                 event.kind = FULL_WINDOW
                 _copy_sockaddr(event.ends.local, record + it.local)
                 _copy_sockaddr(event.ends.remote, record + it.remote)
+                if self._census and event.ends.local[:16] not in self._census.addresses.own:
+                    queue.size -= 1
+                    self._queued -= 1
             return 0
         if it.local:
             memcpy(event.ends.local, record + it.local, 16)

@@ -1,12 +1,10 @@
 """Reads from /proc which ports listen in a network namespace, and whether their queues overflow."""
 
-import contextlib
-import os
 import re
 import time
 from collections.abc import Iterable, Iterator
 
-from fleettrace_probes import sampling
+from fleettrace_probes import processes, sampling
 
 _FIRST_EPHEMERAL = 32768
 _LISTENING = re.compile(rb"^ *\d+: \w+:(\w{4}) \w+:\w{4} 0A ", re.MULTILINE)
@@ -27,7 +25,7 @@ class Listeners:
         """Say which end this thread has of a connection that was opened before the recording."""
         if own_port < _FIRST_EPHEMERAL <= other_port:
             return True
-        if not (namespace := _namespace(tid)):
+        if not (namespace := processes.network_of(tid)):
             return own_port < other_port
         read_at, ports = self._ports.get(namespace, (-_PORTS_LAST, frozenset()))
         if time.monotonic() - read_at >= _PORTS_LAST:
@@ -44,23 +42,16 @@ class Listeners:
         `servers` are threads that have served meanwhile. Earlier ones are remembered.
         """
         for tid in servers:
-            namespace = _namespace(tid)
+            namespace = processes.network_of(tid)
             if namespace in self._overflows or len(self._overflows) < _MOST_NAMESPACES:
                 self._overflows[namespace] = tid, self._overflows.get(namespace, (0, None))[1]
         for namespace, (tid, before) in list(self._overflows.items()):
-            if (count := _overflows(tid)) is None or _namespace(tid) != namespace:
+            if (count := _overflows(tid)) is None or processes.network_of(tid) != namespace:
                 del self._overflows[namespace]
                 continue
             self._overflows[namespace] = tid, count
             if before is not None and count > before:
                 yield tid, count - before
-
-
-def _namespace(tid: int) -> int:
-    """Unlike /proc/PID/ns/net, this needs no right to trace the process."""
-    with contextlib.suppress(OSError):
-        return os.stat(f"/proc/{tid}/net/netstat").st_ino  # noqa: PTH116
-    return 0
 
 
 def _overflows(tid: int) -> int | None:

@@ -3,10 +3,12 @@
 import contextlib
 import enum
 import os
+from pathlib import Path
 from typing import NamedTuple
 
 from fleettrace_probes.calls._events import Events
 from fleettrace_probes.ftrace import formats, pid_namespace, reader, tracefs
+from fleettrace_probes.scope.census import Census
 
 _BUFFER_KB = 4096
 _ALL_BUFFERS_KB = 128 << 10
@@ -93,7 +95,7 @@ SYSTEM_CALLS = (
 class Setup(contextlib.ExitStack):
     """Creating, switching and closing it block, so use a thread."""
 
-    def __init__(self) -> None:
+    def __init__(self, only_namespace: str | None = None, host_root: Path = Path("/")) -> None:
         super().__init__()
         self._layouts: dict[str, dict[str, int]] = {}
         try:
@@ -110,6 +112,10 @@ class Setup(contextlib.ExitStack):
             if pid_namespace.is_nested():
                 second = self.enter_context(contextlib.closing(tracefs.Instance()))
                 self.local_ids = pid_namespace.LocalIds(second)
+            self.census = None
+            if only_namespace:
+                forks = self.enter_context(contextlib.closing(tracefs.Instance()))
+                self.census = Census(only_namespace, host_root, forks, self.local_ids)
             self.pages = reader.Pages(self.instance)
             self.events = Events(
                 self.pages.layout,
@@ -117,6 +123,7 @@ class Setup(contextlib.ExitStack):
                 max(self.instance.pipes) + 1,
                 reader.clock_offset(),
                 self.local_ids.table if self.local_ids else None,
+                self.census,
             )
         except BaseException:
             self.close()

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import ClassVar
 
 from fleettrace.producer import DataSource, SourceError, TraceWriter
-from fleettrace_common.sources import calls
+from fleettrace_common.sources import calls, scoping
 from fleettrace_common.sources.probe_options import CALLS
 from fleettrace_common.timing import clocks
 from fleettrace_common.traces.messages import DataSourceConfig, TracePacket, TrackEvent
@@ -63,7 +63,9 @@ class CallsSource(DataSource):
         self._firings = Firings(options, self.host_root) if options.triggers else None
         self._running.add(self)
         with tracefs.explained():
-            setup = self._setup = await asyncio.to_thread(Setup)
+            setup = self._setup = await asyncio.to_thread(
+                Setup, scoping.namespace_of(self.config), self.host_root
+            )
             if needed := [it.name for it in setup.missing if not it.shows]:
                 self.note(
                     f"calls are not recorded, because Linux {os.uname().release} has no event "
@@ -154,6 +156,8 @@ class CallsSource(DataSource):
             # Limit the number of reads, since a busy CPU's buffer might never be empty.
             for _ in range(2 + setup.buffer_size // BATCH):
                 size = setup.pages.read(cpu)
+                if size and setup.census:
+                    setup.census.update()
                 count, lost = setup.events.add(cpu, setup.pages.buffer, size)
                 counts[cpu] += count
                 has_gap |= lost

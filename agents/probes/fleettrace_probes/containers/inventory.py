@@ -20,6 +20,7 @@ from fleettrace_probes.containers.cgroups import Group, Role, Tree
 from fleettrace_probes.containers.meters import ContainerMeter, Output, PodMeter
 from fleettrace_probes.containers.names import Links
 from fleettrace_probes.containers.pods import Pod
+from fleettrace_probes.containers.tracks import TracksOf
 from fleettrace_probes.containers.watcher import Watcher
 from fleettrace_probes.seen_tasks import NewProcess
 
@@ -35,7 +36,7 @@ _TASKS_A_LISTING = 2
 class Inventory:
     def __init__(
         self,
-        node: str,
+        tracks_of: TracksOf,
         tree: Tree,
         links: Links,
         output: Output,
@@ -44,7 +45,7 @@ class Inventory:
         self.watcher = Watcher(self._on_overflow)
         self.has_news = asyncio.Event()
         """Set when `follow` has something to do."""
-        self._node = node
+        self._tracks_of = tracks_of
         self._tree = tree
         self._links = links
         self._output = output
@@ -212,7 +213,7 @@ class Inventory:
             self._add_container(group, is_new=is_new)
         elif group.pod_uid:
             meter = PodMeter(self._tree, group, self._output, is_new=is_new)
-            pod = Pod(self._node, self._tree, meter)
+            pod = Pod(self._tracks_of, self._tree, meter)
             if earlier := self._pods.get(group.pod_uid):  # A static pod keeps its uid.
                 self._attributed_to_gone += earlier.attributed(clocks.now(), last=True)
                 pod.containers = {k: it for k, it in earlier.containers.items() if not it.ended_at}

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from fleettrace_probes.containers import names
 from fleettrace_probes.containers.cgroups import Role, Tree
 from fleettrace_probes.containers.meters import ContainerMeter, Meter, PodMeter
-from fleettrace_probes.containers.tracks import Tracks
+from fleettrace_probes.containers.tracks import TracksOf
 
 _LINK_TIMEOUT_NS = 2 * 10**9
 """A pod's oldest cgroup that has had no symlink for this long is its sandbox."""
@@ -15,11 +15,11 @@ _NAMES = {Role.CONMON: names.SANDBOX, Role.OVERHEAD: names.OVERHEAD, Role.GUEST:
 
 
 class Pod:
-    def __init__(self, node: str, tree: Tree, meter: PodMeter) -> None:
+    def __init__(self, tracks_of: TracksOf, tree: Tree, meter: PodMeter) -> None:
         self.meter = meter
         self.containers: dict[str, ContainerMeter] = {}
         """By id, oldest first. One that has ended stays until it has a name."""
-        self._node = node
+        self._tracks_of = tracks_of
         self._tree = tree
         self._used_by_ended = 0
         self._had_process = False
@@ -91,7 +91,7 @@ class Pod:
             self._name(it, pod._replace(container=name))
 
     def _name(self, meter: Meter, name: names.Name) -> None:
-        meter.give_name(Tracks(self._node, meter.group, name))
+        meter.give_name(self._tracks_of(meter.group, name))
 
 
 def _is_counted(container: ContainerMeter) -> bool:

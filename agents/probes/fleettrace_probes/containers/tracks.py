@@ -6,7 +6,7 @@ a second, so each packet is joined from parts that were serialized once.
 """
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from fleettrace_common.protobuf._sink import varint
 from fleettrace_common.traces import ids
@@ -113,6 +113,23 @@ class Tracks:
 
     def _uuid(self, *key: object) -> int:
         return ids.stable(repr((self._node, key)))
+
+
+class _Hidden(Tracks):
+    """Those of another namespace. Its CPU time still counts as a known pod's."""
+
+    def counter(self, time: int, kind: str, value: float) -> Iterator[bytes]:
+        return iter(())
+
+    def membership(self, time: int, pid: int) -> Iterator[bytes]:
+        return iter(())
+
+
+TracksOf = Callable[[Group, Name], Tracks]
+
+
+def of(node: str, only_namespace: str | None, group: Group, name: Name) -> Tracks:
+    return (Tracks if only_namespace in (None, name.namespace) else _Hidden)(node, group, name)
 
 
 def _descriptor(**fields: object) -> bytes:

@@ -13,12 +13,10 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
-from fleettrace_common.traces.messages import FtraceEvent, TracePacket
 from fleettrace_probes import processes, sampling
 from fleettrace_probes.ftrace import formats
-from fleettrace_probes.ftrace._decoder import MAX_PID, Tasks
-from fleettrace_probes.ftrace.programs import Programs
-from fleettrace_probes.ftrace.reader import Reader
+from fleettrace_probes.ftrace._decoder import MAX_PID
+from fleettrace_probes.ftrace.reader import SideReader
 from fleettrace_probes.ftrace.tracefs import Instance, TracefsError
 
 _WAIT = formats.EventName("sched", "sched_process_wait")
@@ -40,23 +38,14 @@ class LocalIds:
         self._instance = instance
         self._known: set[int] = set()
         self._dying: set[int] = set()
-        self._tasks = Tasks()
         self._last_id = 0
         self._next_rescan = 0.0
-        described = [
-            formats.parse_format(it, instance.read(f"events/{it}/format"))
-            for it in (_WAIT, formats.PRINT)
-        ]
-        self._reader = Reader(
-            instance, Programs(described, compact=False, generic=False), self._tasks, {}
-        )
-        instance.write("buffer_size_kb", str(_BUFFER_KB))
-        instance.write("tracing_on", "1")
+        self._reader = SideReader(instance, (_WAIT, formats.PRINT), _BUFFER_KB)
 
     def bind(self) -> None:
         """Limit the instance to the calling thread, which must be the one that calls `update`."""
         self._instance.write("trace_marker", "who is this?")
-        (marker,) = self._events()
+        (marker,) = self._reader.events()
         self._instance.write(f"events/{_WAIT}/filter", f"common_pid == {marker.pid}")
         self._instance.write(f"events/{_WAIT}/enable", "1")
         self.update()
@@ -86,11 +75,11 @@ class LocalIds:
         found = set()
         for start in range(0, len(local_ids), _BATCH):
             batch = local_ids[start : start + _BATCH]
-            self._events()  # Discard the events of this thread's lookups for other sessions.
+            self._reader.events()  # Discard those of this thread's lookups for other sessions.
             for local_id in batch:
                 with contextlib.suppress(ChildProcessError):
                     os.waitid(os.P_PID, local_id, os.WEXITED | os.WNOHANG | os.WNOWAIT)
-            answers = self._events()
+            answers = self._reader.events()
             if len(answers) != len(batch):
                 raise TracefsError("the kernel's ids of this node's tasks cannot be learned")
             for local_id, answer in zip(batch, answers, strict=True):
@@ -98,12 +87,3 @@ class LocalIds:
                     self.table[kernel_id] = local_id
                     found.add(kernel_id)
         return found
-
-    def _events(self) -> list[FtraceEvent]:
-        for cpu in self._instance.pipes:
-            self._reader.read(cpu)
-        packets = map(TracePacket.FromString, self._reader.packets)
-        events = [event for packet in packets for event in packet.ftrace_events.event]
-        self._reader.packets.clear()
-        self._tasks.newly_seen.clear()
-        return sorted(events, key=lambda event: event.timestamp)

@@ -159,7 +159,7 @@ def is_generic(event: EventName) -> bool:
 
 def names_functions(described: Format) -> bool:
     """Whether the event has a field that holds the address of a kernel function."""
-    return any(_reading(it, True).kind is Kind.SYMBOL_ID for it in _own_fields(described).values())
+    return any(reading(it, True).kind is Kind.SYMBOL_ID for it in _own_fields(described).values())
 
 
 def _message(event: EventName) -> Any:
@@ -222,7 +222,7 @@ def _syscall(described: Format) -> Iterator[Operation]:
 
 def _typed(field: Field, target: Any, changing: bool, symbolize: bool) -> Iterator[Operation]:
     """Yield the instructions that write `field` into `target`, a protobuf FieldDescriptor."""
-    value = _reading(field, symbolize)
+    value = reading(field, symbolize)
     if target.type in (target.TYPE_STRING, target.TYPE_BYTES):
         if value.kind is Kind.HEX and target.type == target.TYPE_BYTES:
             value = value._replace(kind=Kind.BYTES)
@@ -248,11 +248,12 @@ def _typed(field: Field, target: Any, changing: bool, symbolize: bool) -> Iterat
 
 def _generic_reading(field: Field, symbolize: bool) -> Operation:
     """Trace Processor looks up no interned name for a generic event, so it gets the name itself."""
-    value = _reading(field, symbolize)
+    value = reading(field, symbolize)
     return value._replace(kind=Kind.SYMBOL_NAME) if value.kind is Kind.SYMBOL_ID else value
 
 
-def _reading(field: Field, symbolize: bool) -> Operation:
+def reading(field: Field, symbolize: bool) -> Operation:
+    """Return the instruction that reads a field, without a prefix."""
     words = field.type.replace("*", " * ").replace("[]", " ").split()
     is_text = "char" in words and "unsigned" not in words
 

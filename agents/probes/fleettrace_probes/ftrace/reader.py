@@ -1,11 +1,11 @@
 """Reads a tracefs instance's ring buffers, and turns their pages into trace packets."""
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from fleettrace_common.protobuf._sink import varint
-from fleettrace_common.traces.messages import TracePacket
+from fleettrace_common.traces.messages import FtraceEvent, TracePacket
 from fleettrace_probes.ftrace import formats
 from fleettrace_probes.ftrace._decoder import Decoder, Tasks
 from fleettrace_probes.ftrace.programs import Programs
@@ -41,25 +41,26 @@ class Reader:
         strings: dict[int, bytes],
         symbols: Symbols | None = None,
     ) -> None:
-        self._pages = Pages(instance)
+        self.pages = Pages(instance)
         find_symbol = symbols.find if symbols else None
-        layout = self._pages.layout
+        layout = self.pages.layout
         self.decoder = Decoder(layout, programs, tasks, strings, clock_offset(), find_symbol)
         self.packets: deque[bytes] = deque()
         """The serialized TracePackets that were read. The caller removes them."""
         self.overrun: set[int] = set()
         """The CPUs on which the kernel has lost events. The caller removes them."""
-        self.before_decoding: Callable[[], None] | None = None
+        self.before_decoding: Callable[[int], None] | None = None
+        """It gets the number of bytes that were read into `pages`."""
         self._ends: dict[int, int] = {}
 
     def read(self, cpu: int) -> bool:
         """Decode one batch of pages into `packets`. Returns True if the CPU may have more."""
-        size = self._pages.read(cpu)
+        size = self.pages.read(cpu)
         if size and self.before_decoding:
-            self.before_decoding()
+            self.before_decoding(size)
         start = 0
-        while start + self._pages.size <= size:
-            bundle, start, lost = self.decoder.decode(self._pages.buffer, start, size)
+        while start + self.pages.size <= size:
+            bundle, start, lost = self.decoder.decode(self.pages.buffer, start, size)
             if lost:
                 self.overrun.add(cpu)
             if bundle:
@@ -86,6 +87,42 @@ class Reader:
             if number:
                 packet.interned_data.kernel_symbols.add(iid=number, str=name)
         return packet.SerializeToString()
+
+
+class SideReader:
+    """Reads a small instance whose events are for the probes themselves, with the kernel's ids."""
+
+    def __init__(
+        self, instance: Instance, events: Iterable[formats.EventName], buffer_kb: int
+    ) -> None:
+        """The caller enables the events."""
+        described = [
+            formats.parse_format(it, instance.read(f"events/{it}/format")) for it in events
+        ]
+        programs = Programs(described, compact=False, generic=False)
+        self._instance, self._tasks = instance, Tasks()
+        self._reader = Reader(instance, programs, self._tasks, {})
+        self._most_reads = 2 + (buffer_kb << 10) // BATCH
+        instance.write("buffer_size_kb", str(buffer_kb))
+        instance.write("tracing_on", "1")
+
+    def events(self) -> list[FtraceEvent]:
+        """Return the new events of all CPUs, in order of time."""
+        for cpu in self._instance.pipes:
+            for _ in range(self._most_reads):
+                if not self._reader.read(cpu):
+                    break
+        packets = map(TracePacket.FromString, self._reader.packets)
+        events = [event for packet in packets for event in packet.ftrace_events.event]
+        self._reader.packets.clear()
+        self._tasks.newly_seen.clear()
+        return sorted(events, key=lambda event: event.timestamp)
+
+    def take_overruns(self) -> bool:
+        """Return whether the kernel has lost events since the last call."""
+        had_any = bool(self._reader.overrun)
+        self._reader.overrun.clear()
+        return had_any
 
 
 def clock_offset() -> int:

@@ -4,13 +4,17 @@ import contextlib
 import os
 import re
 import select
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 
 from fleettrace_common.traces.messages import FtraceConfig, FtraceStats
 from fleettrace_probes.ftrace import formats, pid_namespace, selection, symbols, tracefs
 from fleettrace_probes.ftrace._decoder import Tasks
 from fleettrace_probes.ftrace.programs import Programs, names_functions
-from fleettrace_probes.ftrace.reader import Reader
+from fleettrace_probes.ftrace.reader import Pages, Reader, clock_offset
+from fleettrace_probes.scope import rules
+from fleettrace_probes.scope._censor import Censor
+from fleettrace_probes.scope.census import Census
 
 _DEFAULT_BUFFER_KB = 8192
 _ALL_BUFFERS_KB = 256 << 10
@@ -23,7 +27,14 @@ _FIRST_WITH_WATERMARKS = (6, 9)
 class Setup(contextlib.ExitStack):
     """One session's tracefs instance and reader. Creating and closing it block, so use a thread."""
 
-    def __init__(self, config: FtraceConfig, *, events_required: bool = False) -> None:
+    def __init__(
+        self,
+        config: FtraceConfig,
+        *,
+        events_required: bool = False,
+        only_namespace: str | None = None,
+        host_root: Path = Path("/"),
+    ) -> None:
         super().__init__()
         self.shortfalls: list[str] = []
         """What cannot be recorded, and makes the session Degraded."""
@@ -31,20 +42,24 @@ class Setup(contextlib.ExitStack):
         self.stats = FtraceStats()
         """Lists the events that are unknown or could not be enabled, for the trace."""
         try:
-            self.instance = self.enter_context(contextlib.closing(tracefs.Instance()))
+            self.instance = self._new_instance()
             self.buffer_size = self._size_buffers(config) * 1024
-            self.local_ids = None
+            self.local_ids = self._census = None
             if pid_namespace.is_nested():
-                second = self.enter_context(contextlib.closing(tracefs.Instance()))
-                self.local_ids = pid_namespace.LocalIds(second)
+                self.local_ids = pid_namespace.LocalIds(self._new_instance())
+            if only_namespace:
+                forks = self._new_instance()
+                self._census = Census(only_namespace, host_root, forks, self.local_ids)
             self.tasks = Tasks(self.local_ids.table if self.local_ids else None)
             self.reader = self._make_reader(config, events_required)
             self.watermark = self._watch_buffers(config.drain_buffer_percent)
             """If drain_buffer_percent is in use, this is readable while a buffer is that full."""
-            self.reader.before_decoding = self.local_ids.update if self.local_ids else None
         except BaseException:
             self.close()
             raise
+
+    def _new_instance(self) -> tracefs.Instance:
+        return self.enter_context(contextlib.closing(tracefs.Instance()))
 
     def _size_buffers(self, config: FtraceConfig) -> int:
         wanted = config.buffer_size_kb or _DEFAULT_BUFFER_KB
@@ -83,7 +98,12 @@ class Setup(contextlib.ExitStack):
             throttle_rss=config.throttle_rss_stat,
             print_filter=selection.print_filter(config),
         )
-        return Reader(self.instance, programs, self.tasks, _strings(), table)
+        reader = Reader(self.instance, programs, self.tasks, _strings(), table)
+        if self._census:
+            reader.before_decoding = _censoring(reader.pages, enabled, self._census)
+        elif local_ids := self.local_ids:
+            reader.before_decoding = lambda _: local_ids.update()
+        return reader
 
     def _load_symbols(self, enabled: list[formats.Format]) -> symbols.Symbols | None:
         if not symbols.are_visible():
@@ -122,6 +142,8 @@ class Setup(contextlib.ExitStack):
                 described = formats.parse_format(
                     event, self.instance.read(f"events/{event}/format")
                 )
+                if self._census and not rules.allow(described):
+                    raise ValueError("it cannot be kept to one namespace")
                 if event == formats.PRINT:
                     self._copy_markers()
                 else:
@@ -142,6 +164,18 @@ class Setup(contextlib.ExitStack):
                 "ftrace/print: this kernel cannot copy markers to an instance; that needs "
                 f"Linux 6.16 or later, and this is {os.uname().release}"
             )
+
+
+def _censoring(
+    pages: Pages, enabled: Sequence[formats.Format], census: Census
+) -> Callable[[int], None]:
+    censor = Censor(pages.layout, {it.id: rules.of(it) for it in enabled}, census, clock_offset())
+
+    def apply(size: int) -> None:
+        census.update()
+        censor.apply(pages.buffer, size)
+
+    return apply
 
 
 def _listed(what: str, names: Sequence[str]) -> list[str]:

@@ -3,11 +3,12 @@
 import asyncio
 from collections import Counter
 from collections.abc import Sequence
+from pathlib import Path
 from typing import ClassVar
 
 from fleettrace.producer import DataSource, SourceError, TraceWriter
 from fleettrace_common.runtime import waiting
-from fleettrace_common.sources import probe_options
+from fleettrace_common.sources import probe_options, scoping
 from fleettrace_common.traces.messages import DataSourceConfig, FtraceStats
 from fleettrace_common.wire.producer_pb2 import Commit
 from fleettrace_probes import sampling, seen_tasks
@@ -37,6 +38,7 @@ _STATS = {
 
 class FtraceSource(DataSource):
     name = "linux.ftrace"
+    host_root: ClassVar[Path] = Path("/")
     _running: ClassVar[set["FtraceSource"]] = set()
 
     def __init__(self, config: bytes, writer: TraceWriter) -> None:
@@ -58,7 +60,11 @@ class FtraceSource(DataSource):
         required = self._parsed.legacy_config == probe_options.EVENTS_REQUIRED
         with tracefs.explained():
             setup = self._setup = await asyncio.to_thread(
-                Setup, self._options, events_required=required
+                Setup,
+                self._options,
+                events_required=required,
+                only_namespace=scoping.namespace_of(self.config),
+                host_root=self.host_root,
             )
             if setup.local_ids:
                 setup.local_ids.bind()

@@ -4,9 +4,10 @@ from collections.abc import Iterator
 
 from fleettrace.summary import Cause, Finding
 from fleettrace_analysis.evidence import Data, Node, Pod
-from fleettrace_analysis.findings import base, blocking
+from fleettrace_analysis.findings import base, blocking, scoped
 from fleettrace_analysis.findings.parts import Part
 from fleettrace_analysis.findings.wording import size
+from fleettrace_common.sources import scoping
 
 
 def _find(node: Node) -> Iterator[Finding]:
@@ -35,6 +36,8 @@ def _whose(pod: Pod, node: Node, part: Part) -> tuple[str, str, str | None]:
         sentence = f" Meanwhile {name} sent {size(amount)} to and from the node's disks."
         if name in node.pods:
             return sentence, f"Move {name} to another disk or node, or slow its I/O.", name
+        if scoping.is_hidden(name):
+            return sentence, f"{scoped.ASK}, or give the pod a volume on another disk.", name
         return sentence, "That is the node's own I/O. Give the pod a volume on another disk.", None
     if own:
         advice = "Give it a faster volume, or make it sync less often and in larger pieces."

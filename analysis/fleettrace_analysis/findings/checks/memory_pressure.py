@@ -61,11 +61,11 @@ def _of_node(node: Node, part: Part) -> Finding:
     if limits.is_short_of_memory(node):
         message += f" Only {node.available_memory_share:.0%} of its memory was available."
         advice = "Raise its pods' memory requests to what they use, so that fewer are placed on it."
-        if pods and (most := pods[0].listed.memory_peak_bytes):
+        if pods and not node.is_scoped and (most := pods[0].listed.memory_peak_bytes):
             culprit = pods[0].listed.name
             message += f" {culprit} used the most, {size(most)}."
     elif at_limit:
-        culprit = at_limit[0] if len(at_limit) == 1 else None
+        culprit = at_limit[0] if len(at_limit) == 1 and not node.is_scoped else None
         advice = f"Raise the memory limit of {listed(at_limit[:3])}, which used all of it."
     else:
         advice = "The node itself had memory left, so look for a cgroup that is at its own limit."

@@ -48,7 +48,7 @@ def _find(node: Node) -> Iterator[Finding]:
             f" {victim.listed.name} waited for {percent(part.lost.seconds, wanted)} "
             f"of the time it wanted to run{part.within}."
         )
-    if any(pod.listed.namespace for pod in node.pods.values()):
+    if node.is_scoped or any(pod.listed.namespace for pod in node.pods.values()):
         advice = "Add nodes, and raise the pods' CPU requests to what they use."
     else:
         advice = "Run less on it at once, or give it more CPUs."

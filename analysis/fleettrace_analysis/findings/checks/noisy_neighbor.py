@@ -6,12 +6,13 @@ from dataclasses import replace
 
 from fleettrace.summary import Cause, Finding
 from fleettrace_analysis.evidence import Data, Neighbor, Node, Pod
-from fleettrace_analysis.findings import base, cpu_load
+from fleettrace_analysis.findings import base, cpu_load, scoped
 from fleettrace_analysis.findings.checks import cpu_throttled
 from fleettrace_analysis.findings.cpu_load import CROWDED_OF_RECORDING, CROWDED_OF_WANTED
 from fleettrace_analysis.findings.parts import Part, parts
 from fleettrace_analysis.findings.wording import cores, percent
 from fleettrace_analysis.paths import Verdict
+from fleettrace_common.sources import scoping
 
 _PEAK = 1.5
 _HEAVIER = 0.85
@@ -71,6 +72,11 @@ def _advice(pod: Pod, main: Neighbor, node: Node, used: float, part: Part) -> st
     use = f"used {used / max(part.seconds, 1e-3):.1f} of the node's {node.listed.cpus} CPUs"
     if not pod.listed.namespace:
         advice = f"Lower the priority of {main.name}, which {use}, or keep it on other CPUs."
+    elif scoping.is_hidden(main.name):
+        advice = (
+            f"That neighbour {use}. {scoped.ASK}, or raise the CPU request of {pod.listed.name}, "
+            "which gives it a larger share of a busy CPU."
+        )
     elif not main.pod:
         advice = (
             f"The program {main.name} is in no pod of this node, and {use}. Find out what it "

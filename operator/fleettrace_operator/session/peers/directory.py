@@ -43,8 +43,10 @@ class Peer(NamedTuple):
 
 
 class Directory:
-    def __init__(self, kube: Kube) -> None:
+    def __init__(self, kube: Kube, only_namespace: str | None = None) -> None:
+        """With `only_namespace`, any other's address belongs to nothing, and is not followed."""
         self._kube = kube
+        self._namespace = only_namespace
         self._services: dict[str, tuple[str, str]] | None = None
         self._known: dict[str, Peer] = {}
         self._lookups = 0
@@ -67,7 +69,7 @@ class Directory:
         if self._services is None:
             self._services = {
                 address: (it["metadata"]["namespace"], it["metadata"]["name"])
-                async for it in self._kube.items(Query(SERVICES))
+                async for it in self._kube.items(Query(SERVICES, self._namespace))
                 for address in it["spec"].get("clusterIPs", [])
             }
         return self._services
@@ -83,7 +85,7 @@ class Directory:
         return Peer(f"Service {namespace}/{name}", found)
 
     async def _pod(self, address: str) -> Peer:
-        query = Query(PODS, fields=f"status.podIP={address},{pods.RUNNING}")
+        query = Query(PODS, self._namespace, fields=f"status.podIP={address},{pods.RUNNING}")
         async for it in self._kube.items(query):
             pod, metadata = Pod.read(it), it["metadata"]
             if it["spec"].get("hostNetwork"):

@@ -7,6 +7,7 @@ import re
 from fleettrace.api.scalars import SUBDOMAIN
 from fleettrace_common.control.client import ControlError
 from fleettrace_common.control.firings import PodNodes
+from fleettrace_common.plan.job import Job
 from fleettrace_common.runtime import waiting
 from fleettrace_operator.context import Context
 from fleettrace_operator.kube.client import ApiError
@@ -34,19 +35,19 @@ class Questions:
 
     async def _answer(self, host: HostPod, pod: str) -> None:
         with contextlib.suppress(ApiError, ControlError):
-            answer = PodNodes(pod=pod, nodes=await self._nodes(*pod.partition("/")[::2]))
+            answer = PodNodes(pod=pod, nodes=await self._nodes(host.job, *pod.partition("/")[::2]))
             await self._context.control.answer(
                 host.reachable_at or "", host.job.session.uid, answer
             )
 
-    async def _nodes(self, namespace: str, name: str) -> list[str]:
+    async def _nodes(self, job: Job, namespace: str, name: str) -> list[str]:
         context = self._context
         if not all(re.fullmatch(SUBDOMAIN, it) for it in (namespace, name)):
             return []
         body = await context.kube.get(PODS, name, namespace)
         if not (body and body["spec"].get("nodeName")):
             return []
-        pod, search = Pod.read(body), Search(context, Directory(context.kube))
+        pod, search = Pod.read(body), Search(context, Directory(context.kube, job.only_namespace))
         await search.run([pod], MOST_HOPS, _SEARCH_TIME)
         others = [it for it in search.nodes if it != pod.node]
         return [pod.node, *others[: context.settings.limits.max_followed_nodes]]

@@ -5,6 +5,7 @@ from datetime import datetime
 from typing import Any, NamedTuple
 
 from fleettrace_common.sources.timeline import Entry
+from fleettrace_operator.session.while_recording import scoped_events
 from fleettrace_operator.state import workloads
 from fleettrace_operator.state.pods import Body, uid_on_node
 
@@ -23,7 +24,8 @@ class _PodTracks(NamedTuple):
 
 
 class Translator:
-    def __init__(self, nodes: Collection[str]) -> None:
+    def __init__(self, nodes: Collection[str], *, is_scoped: bool = False) -> None:
+        self._is_scoped = is_scoped
         self.nodes = nodes
         """The session's nodes. Pods on other nodes give no entries."""
         self._pods: dict[str, _PodTracks] = {}
@@ -84,7 +86,8 @@ class Translator:
         track = [f"Node {name}", "Conditions"]
         for it in node.get("status", {}).get("conditions", []):
             said, time = f"{it['type']}={it['status']}", it.get("lastTransitionTime") or now
-            details = {"reason": it.get("reason", ""), "message": _cut(it.get("message", ""))}
+            message = "" if self._is_scoped else _cut(it.get("message", ""))
+            details = {"reason": it.get("reason", ""), "message": message}
             yield Entry(
                 track=track, name=said, time=time, id=f"{name}/{said}/{time}", details=details
             )
@@ -101,6 +104,10 @@ class Translator:
             yield Entry(track=[f"Node {node}", "Conditions"], **deleted)
 
     def of_event(self, event: Body, now: datetime) -> Iterator[Entry]:
+        if self._is_scoped:
+            if not scoped_events.has_public_reason(event):
+                return
+            event = scoped_events.without_shared_message(event)
         about, reason = event.get("involvedObject", {}), event.get("reason") or "Event"
         kind, name, uid = about.get("kind"), about.get("name"), None
         if kind == "Pod":

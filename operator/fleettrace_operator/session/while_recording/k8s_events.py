@@ -71,7 +71,9 @@ class _Sender:
     """The entries for one host: those of its own nodes, and those that belong to no node."""
 
     def __init__(self, host: HostPod) -> None:
-        self.translator = Translator(host.job.cluster_nodes)
+        self.translator = Translator(
+            host.job.cluster_nodes, is_scoped=bool(host.job.only_namespace)
+        )
         self.is_wanted = True
         self.trouble: str | None = None
         """The host makes the session Degraded with this message, since changes may be missing."""

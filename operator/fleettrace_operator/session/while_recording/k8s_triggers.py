@@ -15,7 +15,7 @@ from fleettrace.api.status import Status
 from fleettrace_common.control.client import ControlClient, ControlError
 from fleettrace_common.control.firings import Firing
 from fleettrace_common.plan.job import Job
-from fleettrace_operator.session.while_recording import k8s_event_entries
+from fleettrace_operator.session.while_recording import k8s_event_entries, scoped_events
 from fleettrace_operator.state import pods, workloads
 from fleettrace_operator.state.host import HostPod
 from fleettrace_operator.state.pods import Body
@@ -120,17 +120,20 @@ def of_pod(
 def of_event(
     job: Job, since: datetime, event: Body, handled: _Handled | None = None
 ) -> Iterator[Firing]:
+    if job.only_namespace:
+        event = scoped_events.without_shared_message(event)
     about, (moment, time) = event.get("involvedObject", {}), k8s_event_entries.occurrence(event)
     kind, name = about.get("kind", ""), about.get("name", "")
     relevant = name in job.cluster_nodes if kind == "Node" else kind != KIND
     names = _listening(job, "Event", event.get("reason"))
     if relevant and _is_new(time, names, since, handled):
+        said = event["reason"], f"{kind} {name}", event.get("message")
         for trigger in names:
             yield Firing(
                 name=trigger,
                 id=moment,
                 time=datetime.fromisoformat(time) if time else None,
-                cause=f"{event['reason']}: {kind} {name}: {event.get('message', '')}"[:200],
+                cause=": ".join(filter(None, said))[:200],
                 pod=f"{job.session.namespace}/{name}" if kind == "Pod" else None,
                 node=name if kind == "Node" else event.get("source", {}).get("host"),
                 subject=f"{event['reason']} {workloads.guess(kind, name)}",

@@ -12,9 +12,11 @@ _FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 60.0
 _SEARCH_TIME = 60.0
 
 
-async def run(context: Context, late: LateNodes, tracks: K8sEvents, *, follows: bool) -> None:
+async def run(
+    context: Context, directory: Directory, late: LateNodes, tracks: K8sEvents, *, follows: bool
+) -> None:
     """Name the peers in the trace and, if the session `follows` calls, add their nodes."""
-    directory, pause = Directory(context.kube), _FIRST_PAUSE
+    pause = _FIRST_PAUSE
     while True:
         await asyncio.sleep(pause)
         pause = min(3 * pause, _LONGEST_PAUSE)

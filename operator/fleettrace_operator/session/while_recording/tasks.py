@@ -16,6 +16,7 @@ from fleettrace_operator.kube import sessions
 from fleettrace_operator.kube.client import ApiError
 from fleettrace_operator.kube.resources import EVENTS
 from fleettrace_operator.kube.watch import Watch
+from fleettrace_operator.session.peers.directory import Directory
 from fleettrace_operator.session.while_recording import late_peers
 from fleettrace_operator.session.while_recording.k8s_events import K8sEvents
 from fleettrace_operator.session.while_recording.k8s_triggers import K8sTriggers
@@ -121,7 +122,8 @@ class AllRecordingTasks:
             if recording.job.has_timeline:
                 start("sending k8s.events", recording.k8s_events.run)
             if recording.job.has_calls and recording.job.pods is not None:
-                parts = self._context, recording.late_nodes, recording.k8s_events
+                directory = Directory(kube, recording.job.only_namespace)
+                parts = self._context, directory, recording.late_nodes, recording.k8s_events
                 follows = bool(recording.spec.target.follow_calls)
                 start("the search for peers", partial(late_peers.run, *parts, follows=follows))
             for watch in recording.watches:
