@@ -2,6 +2,7 @@
 
 import shutil
 from collections import defaultdict
+from functools import partial
 
 import pytest
 
@@ -10,6 +11,7 @@ from fleettrace_probes import sampling
 from fleettrace_probes.containers.cgroups import Tree
 from fleettrace_probes.containers.inventory import Inventory
 from fleettrace_probes.containers.names import Links
+from fleettrace_probes.containers.tracks import Tracks
 from tests.probes.test_containers import APP, SANDBOX, SLICE, UID, write
 from tests.support import pods
 
@@ -33,7 +35,11 @@ class Node:
         pods.link(links, "shop", "web", UID, "app", APP)
         self._packets = []
         self.inventory = Inventory(
-            "n1", Tree(self.mount), Links(links), self._packets.extend, lambda _: None
+            partial(Tracks, "n1"),
+            Tree(self.mount),
+            Links(links),
+            self._packets.extend,
+            lambda _: None,
         )
 
     def cgroup(self, path, *pids, threads=4, used=0):
