@@ -18,7 +18,7 @@ from fleettrace_cli.kubectl.install.steps import Release
 
 _PERIOD = 1.0
 _STUCK_TIMEOUT = 30.0
-"""A pod that is unschedulable or crashes may recover, for example once its volume is made."""
+"""A pod that is unschedulable or crashes may recover, for example once a node has room."""
 _PASSING_TIMEOUT = 90.0
 """For what should pass by itself, and for agents. One on a lost node never becomes ready."""
 
