@@ -2,7 +2,8 @@
 """Prints what fleettrace-ebpf would, since that reads every process and so runs only in a VM.
 
 The file `failures` beside PERFETTO_PRODUCER_SOCK_NAME says how many starts fail. With the variable
-CPUS it prints the samples of that many busy CPUs, in 2,000 stacks of 30 frames.
+CPUS it prints the samples of that many busy CPUs, in 2,000 stacks of 30 frames. With HIDDEN_KERNEL
+it says that it has no names for the kernel's functions.
 """
 
 import json
@@ -38,7 +39,7 @@ if __name__ == "__main__":
         failures.write_text(str(left - 1))
         sys.exit("failed to load eBPF tracer: no BTF")
     failures.with_name("started").write_text(f"{os.getpid()} {sys.argv[1]}")
-    line("ready")
+    line("ready", "HIDDEN_KERNEL" not in os.environ)
     line("frame", "main", "/usr/bin/python3", "native")
     line("frame", "pay", "/app/shop.py", "interpreted")
     line("frame", "schedule", "kernel", "kernel")

@@ -14,6 +14,7 @@ from fleettrace.api.status import Phase
 from fleettrace_common.sources import otel
 from fleettrace_common.traces.messages import DataSourceConfig
 from fleettrace_common.wire.pprof_pb2 import Profile
+from fleettrace_profiler import sampler
 from fleettrace_profiler.sampler import Frame, Sample
 from fleettrace_profiler.scope import Scope
 from tests.profiler import printing
@@ -125,6 +126,34 @@ async def test_a_profiler_that_cannot_start_degrades_its_node_with_the_cause(dae
     problem = (await host.result()).problems[0]
     assert (problem.node, problem.reason) == ("a", "SourceIncomplete")
     assert problem.message.endswith("did not start: failed to load eBPF tracer: no BTF")
+
+
+@pytest.mark.parametrize(
+    ("level", "cause", "cure"),
+    [
+        (2, "cannot replace /proc/kallsyms: unshare", "kptr_restrict to 1, or add SYS_ADMIN"),
+        (1, "cannot replace /proc/kallsyms: unshare", "so add SYSLOG"),
+        (2, "failed to lookup copy_from_user_nofault: symbol not found", "kptr_restrict to 1 [(]"),
+    ],
+)
+async def test_a_start_that_needs_the_kernels_addresses_names_the_setting(
+    tmp_path, monkeypatch, level, cause, cure
+):
+    monkeypatch.setattr(sampler, "_SYSCTLS", tmp_path)
+    monkeypatch.setattr(sampler, "_RETRY", 0)
+    (tmp_path / "kptr_restrict").write_text(f"{level}\n")
+    (program := tmp_path / "failing").write_text(f"#!/bin/sh\necho '{cause}' >&2")
+    program.chmod(0o700)
+    with pytest.raises(sampler.SamplerError, match=cure):
+        await sampler.Sampler(str(program), 99).start()
+
+
+@pytest.mark.slow
+async def test_a_kernel_without_names_is_a_note_and_no_problem(daemons, tmp_path):
+    daemons.env["HIDDEN_KERNEL"] = "1"
+    host = await profiling(daemons, tmp_path, PROFILES | {"duration": "1s"})
+    assert (await host.result()).problems == []
+    assert b"the kernel's functions are all named [kernel]" in host.stored("report.json")
 
 
 @pytest.mark.slow

@@ -52,6 +52,13 @@ func start(frequency int) error {
 	if err := settings.Validate(); err != nil {
 		return err
 	}
+	hasKernelNames, err := prepareKernelNames()
+	if err != nil {
+		return err
+	}
+	if version, err := os.ReadFile("/proc/sys/kernel/version"); err == nil && !hasKernelNames {
+		settings.NoKernelVersionCheck = isFixedDebianKernel(string(version))
+	}
 	files := newSymbolFiles()
 	queue := newSampleQueue()
 	var warmUp warmUp
@@ -79,7 +86,7 @@ func start(frequency int) error {
 		warmUp.wait(frequency)
 		queue.lostInKernel.Store(0)
 		queue.isOpen.Store(true)
-		newOutput(os.Stdout, files).run(queue)
+		newOutput(os.Stdout, files).run(queue, hasKernelNames)
 	}()
 	return nil
 }

@@ -32,7 +32,7 @@ type function struct {
 
 // output prints one JSON array on each line. Frames and stacks are numbered from 0.
 //
-//	["ready"]
+//	["ready", HAS_KERNEL_NAMES]              If not, every kernel frame is named [kernel].
 //	["frame", NAME, FILE, KIND]
 //	["stack", [FRAME, ...]]                  The outermost frame first.
 //	["process", PID, CGROUPS]                The content of /proc/PID/cgroup, or "" if unknown.
@@ -57,8 +57,8 @@ func newOutput(to io.Writer, files *symbolFiles) *output {
 	return o
 }
 
-func (o *output) run(queue *sampleQueue) {
-	o.line("ready")
+func (o *output) run(queue *sampleQueue, hasKernelNames bool) {
+	o.line("ready", hasKernelNames)
 	var reached, lastBusy times.KTime
 	// Waking for each sample would cost more than printing it.
 	for range time.Tick(flushPeriod) {

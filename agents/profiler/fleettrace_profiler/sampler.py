@@ -24,7 +24,8 @@ _RETRY = 0.5
 _START_TIMEOUT = 300.0
 _READ_SIZE = 256 << 10
 _LONGEST_CAUSE = 220
-_PARANOID = Path("/proc/sys/kernel/perf_event_paranoid")
+_SYSCTLS = Path("/proc/sys/kernel")
+_HIDDEN = "this node hides the kernel's addresses"
 
 
 class Frame(NamedTuple):
@@ -52,6 +53,8 @@ class Listener(Protocol):
 
     def report_incomplete(self, message: str) -> None: ...
 
+    def note(self, message: str) -> None: ...
+
 
 class SamplerError(Exception):
     """The profiler cannot start. The message says why."""
@@ -66,6 +69,7 @@ class Sampler:
         self.reached = 0
         """The time on the boot clock until which the listeners have got the samples."""
         self._program = program
+        self._has_kernel_names = True
         self._starting = asyncio.Lock()
         self._child: asyncio.subprocess.Process | None = None
         self._reading: asyncio.Task[None] | None = None
@@ -92,6 +96,11 @@ class Sampler:
     def add_listener(self, listener: Listener) -> None:
         self.listeners.add(listener)
         self.has_served = True
+        if not self._has_kernel_names:
+            listener.note(
+                f"{_HIDDEN}, so the kernel's functions are all named [kernel]; "
+                f"to name them, {_how_to_show_addresses()}"
+            )
 
     async def stop(self) -> None:
         child, self._child = self._child, None
@@ -117,7 +126,8 @@ class Sampler:
         last_line = waiting.spawn(_log_errors(child))
         try:
             with contextlib.suppress(TimeoutError):
-                if await asyncio.wait_for(child.stdout.readline(), _START_TIMEOUT):
+                if ready := await asyncio.wait_for(child.stdout.readline(), _START_TIMEOUT):
+                    self._has_kernel_names = json.loads(ready) != ["ready", False]
                     self._child, self._reading = child, waiting.spawn(self._read(child, last_line))
                     return None
         finally:
@@ -199,13 +209,31 @@ async def _log_errors(child: asyncio.subprocess.Process) -> str:
 
 
 def _explained(cause: str) -> str:
-    with contextlib.suppress(OSError, ValueError):
-        if "perf" in cause and "permi" in cause and (level := int(_PARANOID.read_text())) > 2:
-            return (
-                f"perf_event_paranoid is {level}, so add SYS_ADMIN to the chart's "
-                f"profiler.capabilities ({cause})"
-            )
+    hidden = f"{_HIDDEN}, so {_how_to_show_addresses()}"
+    if cause.startswith("cannot replace /proc/kallsyms"):
+        return f"{hidden}, or {_how_to_add('SYS_ADMIN')} ({cause})"
+    if cause.endswith(("symbol not found", "symbol found")) and _sysctl("kptr_restrict") >= 2:
+        return f"{hidden} ({cause})"
+    if "perf" in cause and "permi" in cause and (level := _sysctl("perf_event_paranoid")) > 2:
+        return f"perf_event_paranoid is {level}, so {_how_to_add('SYS_ADMIN')} ({cause})"
     return cause
+
+
+def _how_to_show_addresses() -> str:
+    """At 2, kptr_restrict hides them from everyone. Below that, a capability shows them."""
+    if _sysctl("kptr_restrict") >= 2:
+        return "set its sysctl kernel.kptr_restrict to 1"
+    return _how_to_add("SYSLOG")
+
+
+def _how_to_add(capability: str) -> str:
+    return f"add {capability} to the chart's profiler.capabilities"
+
+
+def _sysctl(name: str) -> int:
+    with contextlib.suppress(OSError, ValueError):
+        return int((_SYSCTLS / name).read_text())
+    return 0
 
 
 def _monotonic_offset() -> int:

@@ -1,0 +1,1 @@
+"""What test_vm_hardened.py runs inside its VM, where sysctls may be changed."""
