@@ -47,8 +47,16 @@ type output struct {
 	frames    map[unique.Handle[libpf.Frame]]uint32
 	functions map[function]uint32
 	stacks    map[string]int
-	processes map[libpf.PID]string
+	processes map[libpf.PID]knownProcess
 }
+
+type knownProcess struct {
+	cgroups string
+	seen    int64 // The time of its last sample that had them.
+}
+
+// An exited process's last samples have no cgroups. Much later, its pid may be another pod's.
+const cgroupsLast = int64(5 * time.Second)
 
 func newOutput(to io.Writer, files *symbolFiles) *output {
 	writer := bufio.NewWriterSize(to, 64<<10)
@@ -85,9 +93,12 @@ func (o *output) sample(it sample) {
 		o.forget()
 		o.line("reset")
 	}
-	if known, found := o.processes[it.pid]; !found || (known != it.cgroups && it.cgroups != "") {
-		o.processes[it.pid] = it.cgroups
-		o.line("process", it.pid, it.cgroups)
+	known, found := o.processes[it.pid]
+	if !found || it.cgroups != "" || it.time-known.seen > cgroupsLast {
+		if known.cgroups != it.cgroups || it.cgroups == "" {
+			o.line("process", it.pid, it.cgroups)
+		}
+		o.processes[it.pid] = knownProcess{it.cgroups, it.time}
 	}
 	stack := o.stack(it.frames)
 	fmt.Fprintf(o.writer, "[\"sample\",%d,%d,%d,%d,%d]\n", it.time, it.pid, it.tid, it.cpu, stack)
@@ -159,5 +170,5 @@ func (o *output) forget() {
 	o.frames = map[unique.Handle[libpf.Frame]]uint32{}
 	o.functions = map[function]uint32{}
 	o.stacks = map[string]int{}
-	o.processes = map[libpf.PID]string{}
+	o.processes = map[libpf.PID]knownProcess{}
 }

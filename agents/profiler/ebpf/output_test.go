@@ -107,3 +107,22 @@ func TestSamplesThatTheKernelLosesAreCounted(t *testing.T) {
 		t.Errorf("%d are counted", lost)
 	}
 }
+
+func TestAPidWithoutCgroupsIsItsLastOwnersOnlyForAMoment(t *testing.T) {
+	var lines bytes.Buffer
+	out := newOutput(&lines, newSymbolFiles())
+	out.sample(sample{1, 7, 7, 0, "0::/a\n", nil})
+	out.sample(sample{2, 7, 7, 0, "", nil})
+	out.sample(sample{2 + cgroupsLast, 7, 7, 0, "", nil})
+	out.writer.Flush()
+	want := `["process",7,"0::/a\n"]
+["stack",[]]
+["sample",1,7,7,0,0]
+["sample",2,7,7,0,0]
+["process",7,""]
+["sample",5000000002,7,7,0,0]
+`
+	if lines.String() != want {
+		t.Fatal(lines.String())
+	}
+}
