@@ -4,17 +4,13 @@ The VM boots the VM node's disk, and runs slewing/guest.py from a read-only view
 """
 
 import json
-import os
-import shlex
 import statistics
 import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 
-from e2e.cluster import qemu, vm, vm_disk
-from e2e.cluster.vm_disk import SHARE
+from e2e.cluster import small_vm
 from e2e.slewing import guest
 from tests.support import trace_processor
 
@@ -23,41 +19,13 @@ pytestmark = [pytest.mark.vm, pytest.mark.alone, pytest.mark.timeout(2400)]
 SLEWED_NS = guest.SLEW * guest.SLEW_SECONDS * 1e9
 
 
-def boot_script():
-    path = f"PYTHONPATH={os.environ.get('PYTHONPATH', '')}"
-    python = shlex.join([sys.executable, "-m", guest.__name__, "/run/results"])
-    checkout = shlex.quote(str(Path(__file__).parent.parent))
-    return f"""
-        trap 'echo b > /proc/sysrq-trigger' EXIT
-        mount -t 9p -o trans=virtio,ro,cache=loose,msize=524288 outside /srv
-        for it in dev proc sys; do mount --rbind /$it /srv/$it; done
-        mount -t tmpfs none /srv/run
-        mkdir /srv/run/results
-        mount --bind {SHARE} /srv/run/results
-        chroot /srv env -C {checkout} {shlex.quote(path)} {python} > {SHARE}/guest.log 2>&1
-    """
-
-
 @pytest.fixture(scope="module")
 def results(tmp_path_factory):
-    qemu.install()
-    directory, disk = tmp_path_factory.mktemp("vm"), vm_disk.built()
-    (directory / "boot.sh").write_text(boot_script())
+    directory = tmp_path_factory.mktemp("vm")
     library, source = directory / "unslewed_clock.so", Path(guest.__file__).parent
     compiler = ["cc", "-O2", "-shared", "-fPIC", "-o", library, source / "unslewed_clock.c"]
     subprocess.run(compiler, check=True)
-    outside = "local,path=/,mount_tag=outside,security_model=none,readonly=on,multidevs=remap"
-    command = [
-        *(qemu.PROGRAM, "-nodefaults", "-display", "none", "-no-reboot"),
-        *("-accel", "tcg", "-cpu", vm.CPU, "-smp", "2", "-m", "2G", "-device", "virtio-rng-pci"),
-        *("-kernel", disk / "vmlinuz", "-initrd", disk / "initrd.img"),
-        *("-append", f"{vm.KERNEL_FLAGS} {guest.KERNEL_FLAG}"),
-        *("-drive", f"file={disk}/disk.img,format=raw,if=virtio,snapshot=on"),
-        *("-virtfs", f"local,path={directory},mount_tag=node,security_model=none"),
-        *("-virtfs", outside, "-serial", f"file:{directory}/console.log"),
-    ]
-    env = os.environ | {"TMPDIR": str(directory)}  # For the disk's changes.
-    subprocess.run(command, stdin=subprocess.DEVNULL, env=env, timeout=1800, check=True)
+    small_vm.run(guest.__name__, directory, guest.KERNEL_FLAG)
     assert (directory / "host.json").exists(), f"see guest.log and console.log in {directory}"
     return directory
 
