@@ -21,11 +21,12 @@ class Concurrency:
         namespace = session.id.namespace
         if session.status.phase is not Phase.PENDING or not self._limits.allows(namespace):
             return None
-        sessions = sorted(self._cache.sessions(), key=lambda it: it.place)
+        sessions = self._cache.sessions()
+        queue = sorted(
+            (it for it in sessions if it.status.phase is Phase.PENDING), key=lambda it: it.place
+        )
         pending = {
-            it.id.uid: it.id.namespace
-            for it in sessions
-            if it.status.phase is Phase.PENDING and self._limits.allows(it.id.namespace)
+            it.id.uid: it.id.namespace for it in queue if self._limits.allows(it.id.namespace)
         }
         # Until the watch reports its start, a session that was admitted still looks Pending.
         self._admitted &= pending.keys()
