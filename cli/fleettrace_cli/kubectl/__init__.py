@@ -21,6 +21,7 @@ download.py         Downloads one file, and names it.
 progress.py         Shows a session's progress.
 progress_bar.py     Shows how far the work on a question has come.
 sessions.py         Reads and changes one TraceSession.
+obstacles.py        Says what keeps a pod from running, and whether that passes by itself.
 files.py            Fetches the files of a session or an answer, through the operator.
 cluster.py          Sends requests to the API server.
 proxy.py            Runs `kubectl proxy`.

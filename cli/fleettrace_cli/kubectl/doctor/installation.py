@@ -5,6 +5,7 @@ import time
 from collections.abc import Iterator
 from urllib.parse import quote
 
+from fleettrace_cli.kubectl import obstacles
 from fleettrace_cli.kubectl.cluster import Cluster, Json, PluginError
 from fleettrace_cli.kubectl.doctor import alerts, prometheus
 from fleettrace_cli.kubectl.doctor.results import FAILED, OK, Check
@@ -15,7 +16,6 @@ _OWN = "app.kubernetes.io/name=fleettrace"
 _STORAGE_CLASSES = "/apis/storage.k8s.io/v1/storageclasses"
 _STORE_START = 60.0
 _AGENT_START = 30.0
-_STARTING = ("", "ContainerCreating", "PodInitializing")
 _MESH_CONTAINERS = ("istio-proxy", "linkerd-proxy", "kuma-sidecar", "consul-dataplane")
 
 
@@ -122,8 +122,9 @@ class Installation:
         while True:
             listed = self._list(path, "agent")
             pods = [it for it in listed if "deletionTimestamp" not in it["metadata"]]
-            causes = [_why_down(it).rpartition(": ")[2] for it in pods if not _is_ready(it)]
-            if not causes or not set(causes) <= set(_STARTING) or time.monotonic() > deadline:
+            down = [it for it in pods if not _is_ready(it)]
+            is_stuck = any(not it.is_passing for pod in down for it in obstacles.of_pod(pod))
+            if not down or is_stuck or time.monotonic() > deadline:
                 return pods
             time.sleep(1)
 

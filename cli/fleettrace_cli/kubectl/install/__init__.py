@@ -5,6 +5,5 @@ helm.py           Runs helm.
 storage.py        Checks that the bundled store's claim can get a volume.
 architectures.py  Checks that the image fits the nodes.
 readiness.py      Waits for the release's pods, for as long as they make progress.
-obstacles.py      Says what keeps a pod from running, and whether that passes by itself.
 agents.py         Finds the agents that an upgrade has not replaced, and what holds them back.
 """

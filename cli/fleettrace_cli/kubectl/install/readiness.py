@@ -11,10 +11,11 @@ from typing import NamedTuple
 from urllib.parse import quote
 
 from fleettrace_cli import output
+from fleettrace_cli.kubectl import obstacles
 from fleettrace_cli.kubectl.cluster import Cluster, Json
-from fleettrace_cli.kubectl.install import agents, obstacles
-from fleettrace_cli.kubectl.install.obstacles import Obstacle
+from fleettrace_cli.kubectl.install import agents
 from fleettrace_cli.kubectl.install.steps import Release
+from fleettrace_cli.kubectl.obstacles import Obstacle
 
 _PERIOD = 1.0
 _STUCK_TIMEOUT = 30.0
