@@ -275,7 +275,8 @@ profiler:
     - DAC_READ_SEARCH  # To read those files, whoever owns them.
     - SYSLOG  # To read the addresses of the kernel's functions.
     - SYS_RESOURCE  # To raise its limit of locked memory.
-    # Only for nodes whose kernel.perf_event_paranoid is above 2, as on Debian and Ubuntu.
+    # Only for nodes whose kernel.perf_event_paranoid is above 2, as on Debian and Ubuntu, or whose
+    # kernel.kptr_restrict is 2, as on Talos.
     - SYS_ADMIN
   resources:
     requests: {cpu: 100m, memory: 256Mi}  # On a full node, it gets CPU time by this share.

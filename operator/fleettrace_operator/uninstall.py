@@ -5,10 +5,8 @@ import logging
 import os
 import time
 
-from kubernetes.aio.dynamic import Resource
-
 from fleettrace_operator.kube.client import ApiError, Kube, Query
-from fleettrace_operator.kube.resources import PODS
+from fleettrace_operator.kube.resources import JOBS, PODS
 from fleettrace_operator.state import pods
 
 log = logging.getLogger(__name__)
@@ -17,9 +15,6 @@ _TIMEOUT = 120.0
 _PERIOD = 1.0
 _QUIET_LOOKS = 3
 """A session that was waiting for its turn gets a host only after another's has gone."""
-_JOBS = Resource(
-    prefix="apis", group="batch", api_version="v1", kind="Job", name="jobs", namespaced=True
-)
 _UNAWARE_OF_HOOKS = ("kubectl", "kustomize-controller")
 """How the field managers begin that create a hook's Job along with all other objects."""
 
@@ -50,7 +45,7 @@ async def _is_mistake(kube: Kube) -> bool:
     """Whether this runs in a Job that was applied like any manifest. By hand it runs in none."""
     if not (name := os.environ.get("FLEETTRACE_HOOK_JOB")):
         return False
-    if not (job := await kube.get(_JOBS, name)):
+    if not (job := await kube.get(JOBS, name)):
         return True
     # `kubectl annotate` on a real hook makes a manager too, but not of the spec.
     entries = job["metadata"].get("managedFields", ())
