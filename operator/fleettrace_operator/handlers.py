@@ -139,7 +139,7 @@ def watches_while_recording(recording: RecordingTasks) -> Iterator[Watch]:
 
 def watches_for_spans(job: Job, directory: PodDirectory) -> Iterator[Watch]:
     """The OTLP receiver is told the names and addresses of the pods whose spans a host records."""
-    if job.pods is not None or job.only_namespace:
+    if job.pods is not None:
         queries = [Query(PODS, job.session.namespace, fields=pods.RUNNING)]
     elif job.share or len(job.span_nodes) > _MOST_NODE_WATCHES:
         queries = [Query(PODS, fields=pods.RUNNING)]

@@ -9,9 +9,12 @@ from fleettrace_common.plan.job import Policy
 from fleettrace_common.plan.limits import Limits
 from fleettrace_operator.alerts.payload import PostedAlert
 from fleettrace_operator.alerts.subject import Subject
-from fleettrace_operator.session.while_recording import k8s_triggers
+from fleettrace_operator.session.while_recording import k8s_triggers, late_peers
 from fleettrace_operator.session.while_recording.k8s_event_entries import Translator
+from fleettrace_operator.state.host import HostPod
+from tests.operator.test_following import SPEC, Shop
 from tests.operator.test_k8s_events import event, pod
+from tests.support.clients import until
 from tests.support.jobs import POLICY, plan
 
 NOW = datetime(2030, 1, 1, tzinfo=UTC)
@@ -92,3 +95,48 @@ def test_an_alert_keeps_only_what_it_is_about():
     own = alert.firing("t", Subject("shop", "api-1"), is_scoped=True).alert
     assert own.labels == {"namespace": "shop", "pod": "api-1", "severity": "page"}
     assert (own.name, own.summary) == ("Slow", "x")
+
+
+def put_foreign_pod(cluster, node, address="10.0.0.9"):
+    status = {"phase": "Running", "podIP": address, "podIPs": [{"ip": address}]}
+    metadata = {"name": "secret", "namespace": "bank"}
+    body = {"metadata": metadata, "spec": {"nodeName": node}, "status": status}
+    return cluster.api.put("pods", body)["metadata"]["uid"]
+
+
+@pytest.mark.usefixtures("operator")
+@pytest.mark.parametrize("has_pod", [True, False])
+async def test_without_a_selector_only_the_namespaces_apps_are_recorded_also_later_ones(
+    cluster, has_pod
+):
+    put_foreign_pod(cluster, "a")
+    uids = [cluster.put_pod("first")["metadata"]["uid"]] if has_pod else []
+    await cluster.record(**SCOPED)
+    job = HostPod.read(cluster.host_pod()).job
+    assert (job.nodes, job.pods) == (["a", "b"], {"a": uids} if has_pod else {})
+    later = cluster.put_pod("later", "b")["metadata"]["uid"]
+    await until(lambda: [later] in cluster.route_pods)
+    assert None not in cluster.route_pods
+    assert {uid for it in cluster.route_pods for uid in it} == {*uids, later}
+
+
+@pytest.mark.usefixtures("operator")
+async def test_a_peer_of_another_namespace_is_neither_named_nor_followed(cluster, monkeypatch):
+    monkeypatch.setattr(late_peers, "_LONGEST_PAUSE", 0.2)
+    shop = Shop(cluster)
+    await until(lambda: len(cluster.routes) >= 40)
+    shop.service("db", "10.96.0.2", [5])
+    put_foreign_pod(cluster, "n9")
+    service = {"metadata": {"name": "secret", "namespace": "bank"}}
+    cluster.api.put("services", service | {"spec": {"clusterIPs": ["10.96.0.3"]}})
+    for address in ("10.0.0.9", "10.96.0.3", "10.96.0.2"):
+        shop.connect(1, address)
+    await cluster.record(**SPEC | SCOPED)
+    await until(lambda: len(cluster.track("Peers", "10.96.0.2")) > 1)
+    assert {it.track[1] for it in cluster.entries if it.track[0] == "Peers"} == {"10.96.0.2"}
+    assert shop.nodes() == [1, 5]
+
+
+def test_there_is_no_scope_without_a_cluster():
+    with pytest.raises(SpecError, match=r"spec\.scope: there are no namespaces without"):
+        plan(SCOPED, policy=narrowed("*", has_cluster=False))

@@ -117,7 +117,10 @@ class Job(Model):
     The host starts without them. They can still join later.
     """
     pods: dict[str, list[str]] | None = None
-    """With a podSelector, the uids of the selected pods by node. Only their apps are recorded."""
+    """With a podSelector or scope: Namespace, the uids of the pods whose apps are recorded.
+
+    They are by node. An empty list marks a node that followCalls has added.
+    """
     has_timeline: bool = False
     """Whether an operator will send the host the data for k8s.events."""
     has_cluster: bool = True
@@ -269,8 +272,8 @@ def make(
 ) -> Job:
     """Plan a session's job. Raises SpecError if the session cannot be recorded.
 
-    `pods` has the uids of the pods that match the podSelector, by node. `others` are the nodes
-    that followCalls adds.
+    `pods` has, by node, the uids of the pods that match the podSelector, or else with scope:
+    Namespace those of the namespace. `others` are the nodes that followCalls adds.
     """
     limits = policy.limits.of(session.namespace)
     limits.check_namespace(session.namespace)
@@ -283,7 +286,7 @@ def make(
     config = trace_config(spec, selected, limits, policy.has_cluster)
     scope = scopes.of(session.namespace, spec, limits)
     if scope == "Namespace":
-        scopes.check(spec, config, external)
+        scopes.check(spec, config, external, policy.has_cluster)
     policy.check_installed(config)
     triggers.tell_probes(spec, config, session.namespace if policy.has_cluster else "")
     if spec.target.follow_calls:
@@ -301,13 +304,16 @@ def make(
     # A node that every source's selector leaves out takes no part.
     of_nodes = [it for it in config.data_sources if it.config.name not in sources.OF_THE_HOST]
     involved = {name for it in of_nodes for name in it.machine_name_filter}
-    own = {it: (pods or {}).get(it, []) for it in selected.names}
+    own = None
+    if spec.target.pod_selector or scope == "Namespace":
+        own = {it: pods[it] for it in involved.intersection(selected.names) if pods and it in pods}
+        own |= {it: [] for it in involved.difference(selected.names)}
     return Job(
         session=session,
         scope=scope,
         nodes=sorted(involved),
         external_nodes=sorted(involved & external),
-        pods={it: own.get(it, []) for it in involved} if spec.target.pod_selector else None,
+        pods=own,
         has_timeline=has_timeline and policy.has_cluster,
         has_cluster=policy.has_cluster,
         has_profiler=policy.has_profiler,
@@ -332,10 +338,9 @@ def widen(job: Job, fresh: Job) -> Job | None:
     running host identifies them by position.
     """
     joining = set(fresh.nodes) - set(job.nodes)
-    pods = job.pods and {
-        node: sorted({*job.pods.get(node, ()), *(fresh.pods or {}).get(node, ())})
-        for node in (*job.nodes, *joining)
-    }
+    pods, more = job.pods, fresh.pods or {}
+    if pods is not None:
+        pods = {it: sorted({*pods.get(it, ()), *more.get(it, ())}) for it in pods | more}
     if not joining and sum(map(len, (pods or {}).values())) == sum(
         map(len, (job.pods or {}).values())
     ):

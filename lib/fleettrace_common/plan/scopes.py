@@ -20,8 +20,10 @@ def of(namespace: str, spec: Spec, limits: Limits) -> Scope:
     return spec.scope or widest
 
 
-def check(spec: Spec, config: TraceConfig, external: Collection[str]) -> None:
+def check(spec: Spec, config: TraceConfig, external: Collection[str], has_cluster: bool) -> None:
     """Raise SpecError unless all of this session can be kept to its namespace."""
+    if not has_cluster:
+        raise SpecError("spec.scope: there are no namespaces without Kubernetes", NOT_ALLOWED)
     field = "spec.traceConfig" if spec.trace_config else "spec.dataSources"
     for source in config.data_sources:
         for reason in scoping.refusals(source.config):

@@ -36,7 +36,7 @@ def routes_for(cache: Cache, node: str, now: datetime) -> list[Route]:
 def _pods(cache: Cache, job: Job, node: str) -> frozenset[str] | None:
     """The pods whose producers the host may record. A profiler leaves out other pods itself."""
     if job.pods is None:
-        return frozenset() if job.only_namespace else None
+        return None
     profilers = cache.profilers_on(node) if node in job.profiled_nodes else []
     return frozenset([*job.pods.get(node, ()), *(it.uid for it in profilers)])
 

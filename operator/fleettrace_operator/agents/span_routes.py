@@ -172,7 +172,7 @@ class SpanRouter:
             ttl_seconds=max((host.recording_deadline - status.now()).total_seconds(), 1),
             pods=session.directory.selected_by(job),
             nodes=sorted(job.span_nodes),
-            whole_nodes=job.pods is None and not job.only_namespace,
+            whole_nodes=job.pods is None,
             is_scoped=bool(job.only_namespace),
             tls=session.credentials.files() if session.credentials else None,
         )

@@ -129,8 +129,8 @@ class Notifier:
         await self._record(message.session, entry)
 
     async def _post(self, message: Message, name: str) -> None:
-        if not (target := self._context.settings.webhooks.get(name)):
-            raise DeliveryError("it is no longer among the chart's webhooks")
+        if not (target := self._context.settings.webhooks_of(message.session.namespace).get(name)):
+            raise DeliveryError("it is no longer among the chart's webhooks for this namespace")
         body = formats.body(message, target.format)
         for pause in (*_PAUSES, None):
             try:

@@ -8,7 +8,7 @@ from fleettrace.api import status
 from fleettrace.api.base import SpecError
 from fleettrace.api.spec import Spec
 from fleettrace.api.status import HostStatus, Status
-from fleettrace_common.plan import job, shares
+from fleettrace_common.plan import job, scopes, shares
 from fleettrace_common.plan.limits import Limits
 from fleettrace_common.plan.nodes import NO_NODES
 from fleettrace_common.plan.takeover import next_job
@@ -90,15 +90,15 @@ class Planner:
         """Raises SpecError if the session cannot be recorded."""
         spec = await self._spec(session)
         own: list[Pod] = []
-        if selector := spec.target.pod_selector:
-            query = Query(PODS, session.id.namespace, str(selector), pods.RUNNING)
+        namespace, selector = session.id.namespace, spec.target.pod_selector
+        if selector or scopes.of(namespace, spec, self._settings.limits) == "Namespace":
+            query = Query(PODS, namespace, str(selector or ""), pods.RUNNING)
             own = [Pod.read(it) async for it in self._kube.items(query)]
         nodes = {
             it["metadata"]["name"]: Node.read(it) async for it in self._kube.items(Query(NODES))
         }
         labels = {name: it.labels for name, it in nodes.items()}
-        chosen = by_node(own) if selector else None
-        make = functools.partial(job.make, session.id, spec, self._settings, labels, chosen)
+        make = functools.partial(job.make, session.id, spec, self._settings, labels, by_node(own))
         planned = make()
         if spec.target.follow_calls and planned.has_calls:
             planned = make(others=await self._followed(planned, own, nodes))
@@ -107,7 +107,7 @@ class Planner:
         planned.on_demand_nodes = on_demand.needed_on(
             self._cache, sorted(planned.cluster_nodes), self._settings.agent_revision
         )
-        return Plan(planned, spec, self._settings.limits.of(session.id.namespace))
+        return Plan(planned, spec, self._settings.limits.of(namespace))
 
     async def _followed(
         self, planned: job.Job, own: list[Pod], nodes: dict[str, Node]
@@ -116,6 +116,6 @@ class Planner:
         most = self._settings.limits.of(planned.session.namespace).max_followed_nodes
         if len(nodes) <= most:
             return sorted(others)
-        search = Search(self._context, Directory(self._kube))
+        search = Search(self._context, Directory(self._kube, planned.only_namespace))
         await search.run((it for it in own if it.node in planned.nodes), MOST_HOPS, _SEARCH_TIME)
         return [it for it in search.nodes if it in others][:most]

@@ -230,6 +230,8 @@ class Recording:
         if session.end_reason not in (End.DURATION, End.STOPPED, End.TRIGGERED) or file.error:
             ending = End.WRITE_FAILED if file.error else End(report.end_reason)
             message = f"it ended early: {file.error or ENDINGS[ending]}"
+            if ending is End.SIZE_LIMIT and (room := self._job.room) and room.lowers_max_size:
+                message += f", as {room}"
             report.cut_short(Problem(reason=ending.value, message=message))
         self._note_end(report)
         if not any(node.recorded for node in report.nodes):

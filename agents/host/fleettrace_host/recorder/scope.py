@@ -23,12 +23,12 @@ def admits(source: Descriptor, machine: Machine, job: Job) -> bool:
     """Apps need not know of a scope, since a relay offers only those of the job's pods."""
     if not job.only_namespace or machine.id == HOST_ID:
         return True
-    return source.keeps_to_namespace or (source.name == scoping.APPS and job.pods is not None)
+    return source.keeps_to_namespace or source.name == scoping.APPS
 
 
 def restrict(config: DataSourceConfig, machine: Machine, job: Job) -> None:
-    if config.name in otel.PROFILER_SOURCES and (job.pods is not None or job.only_namespace):
-        otel.restrict_to_pods(config, (job.pods or {}).get(machine.name, ()))
+    if config.name in otel.PROFILER_SOURCES and job.pods is not None:
+        otel.restrict_to_pods(config, job.pods.get(machine.name, ()))
     if job.only_namespace:
         config.MergeFromString(SourceConfig(only_namespace=job.only_namespace).SerializeToString())
 

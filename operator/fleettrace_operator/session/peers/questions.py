@@ -50,4 +50,5 @@ class Questions:
         pod, search = Pod.read(body), Search(context, Directory(context.kube, job.only_namespace))
         await search.run([pod], MOST_HOPS, _SEARCH_TIME)
         others = [it for it in search.nodes if it != pod.node]
-        return [pod.node, *others[: context.settings.limits.max_followed_nodes]]
+        most = context.settings.limits.of(job.session.namespace).max_followed_nodes
+        return [pod.node, *others[:most]]

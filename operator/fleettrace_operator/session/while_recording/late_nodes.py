@@ -74,7 +74,7 @@ class LateNodes:
     def follow(self, nodes: list[str]) -> None:
         """Add the first of these, as far as the chart's limit leaves room."""
         added = sum(not it for each in self._jobs.values() for it in (each.pods or {}).values())
-        room = max(self._settings.limits.max_followed_nodes - added, 0)
+        room = max(self._settings.limits.of(self._session.namespace).max_followed_nodes - added, 0)
         self._followed = [it for it in nodes if not self._has(it) and self._is_in_reach(it)][:room]
         if self._followed:
             self._changed.set()
