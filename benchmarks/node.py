@@ -77,10 +77,10 @@ async def _work(daemons: Daemons, work: int) -> tuple[int, float]:
     return workload.pid, time.monotonic() - began
 
 
-async def _ours(work: int) -> dict[str, float]:
+async def _ours(work: int, kind: str = "ours", scope: str = "Cluster") -> dict[str, float]:
     with scratch_daemons() as daemons:
         _, untraced = await _work(daemons, work)
-        job = local_session.job_for(_SPEC, ["node"], daemons.directory)
+        job = local_session.job_for(_SPEC | {"scope": scope}, ["node"], daemons.directory)
         async with local_session.running(job, daemons.directory) as session:
             await session.reaches(Phase.RECORDING)
             await asyncio.sleep(1)
@@ -90,7 +90,7 @@ async def _ours(work: int) -> dict[str, float]:
             spent = _spent(pids) - before
             _, trace = await session.result()
             afterwards = sum(peak_mib(it, "VmRSS") for it in pids)
-    return _figures("ours", trace, pid, spent, traced, untraced) | {"ours, MiB after": afterwards}
+    return _figures(kind, trace, pid, spent, traced, untraced) | {f"{kind}, MiB after": afterwards}
 
 
 async def _stock(work: int) -> dict[str, float]:
@@ -134,7 +134,8 @@ def main() -> None:
     work = int(2 / SWITCHES_A_SECOND / a_term * 0.95)
 
     def both() -> dict[str, float]:
-        return asyncio.run(_ours(work)) | asyncio.run(_stock(work))
+        scoped = asyncio.run(_ours(work, "ours for one namespace", "Namespace"))
+        return asyncio.run(_ours(work)) | scoped | asyncio.run(_stock(work))
 
     for title, once in (("idle", _idle), ("recording", both)):
         for name, value in medians(once, REPEATS).items():

@@ -16,6 +16,8 @@ from e2e.counted import COUNTED, run_counting
 from e2e.front import Front
 from e2e.sessions import LABEL, Session, get, hosts_of, kubectl, own_pods
 
+pytest.register_assert_rewrite("e2e.neighbours")
+
 IS_LOCAL = "E2E_LOCAL" in os.environ or "E2E_IMAGE" not in os.environ
 """The workers inherit the local cluster's E2E_IMAGE, so E2E_LOCAL tells them whose it is."""
 

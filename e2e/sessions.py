@@ -69,10 +69,10 @@ def operators():
     return [it for it in pods if "deletionTimestamp" not in it["metadata"]]
 
 
-def run_app(namespace, name, node, *command, labels=None, restarts=True, **container):
+def run_app(namespace, name, node, /, *command, labels=None, restarts=True, **container):
     """A pod that runs Python from our image, with the node's producer socket."""
+    container = {"name": "app"} | container
     container |= {
-        "name": "app",
         "image": os.environ["E2E_IMAGE"],
         "command": ["python", *command],
         "volumeMounts": [{"name": "sockets", "mountPath": "/run/perfetto", "readOnly": True}],

@@ -16,6 +16,7 @@ def main():
     flags = argparse.ArgumentParser(prog="python -m e2e.incidents", description=__doc__)
     flags.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(CASES)}")
     flags.add_argument("--to", type=Path, default=ROOT / "build/incidents", help="for the traces")
+    flags.add_argument("--tenant", action="store_true", help="record with scope: Namespace")
     args = flags.parse_args()
     if unknown := [it for it in args.names if it not in CASES]:
         flags.error(f"there is no case {unknown[0]}")
@@ -27,7 +28,7 @@ def main():
     args.to.mkdir(parents=True, exist_ok=True)
     verdicts = {"Incidents": Counter(), "Controls": Counter()}
     for case in map(CASES.get, args.names or CASES):
-        findings = scoring.record(case, args.to)
+        findings = scoring.record(case, args.to, as_tenant=args.tenant)
         verdict = case.verdict(findings)
         verdicts["Incidents" if case.kind else "Controls"][verdict] += 1
         said = f"{findings[0].kind}: {findings[0].message}" if findings else "Nothing found."

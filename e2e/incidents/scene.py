@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import secrets
 import subprocess
 import sys
 from pathlib import Path
@@ -29,6 +30,18 @@ class Scene(contextlib.ExitStack):
     def __init__(self, namespace):
         super().__init__()
         self.namespace = namespace
+
+    @classmethod
+    def in_new_namespace(cls):
+        scene = cls(name := f"e2e-{secrets.token_hex(4)}")
+        kubectl("create", "namespace", name)
+        scene.callback(kubectl, "delete", "namespace", name, "--wait=false")
+        scene.callback(kubectl, "delete", "deployments,pods,tracesessions", "--all", "-n", name)
+        return scene
+
+    def beside(self):
+        """Another team's scene, which ends with this one."""
+        return self.enter_context(Scene.in_new_namespace())
 
     def deploy(
         self,

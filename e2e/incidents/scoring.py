@@ -1,7 +1,6 @@
 """What a case is, how it is recorded, and how its first finding is judged."""
 
 import re
-import secrets
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -66,23 +65,28 @@ def control(target="api"):
     return incident(None, target)
 
 
-def record(case, directory, duration="10s"):
-    """Stage a case, and record it with the plugin's defaults. Returns its findings."""
-    scene = Scene(namespace := f"e2e-{secrets.token_hex(4)}")
-    kubectl("create", "namespace", namespace)
-    try:
+def record(case, directory, duration="10s", *, as_tenant=False, then=lambda plugin: None):
+    """Stage a case, and record it with the plugin's defaults. Returns its findings.
+
+    A tenant has only the author role, and scope: Namespace. `then` can run the plugin some more.
+    """
+    with Scene.in_new_namespace() as scene:
+        namespace = scene.namespace
+
+        def plugin(*arguments):
+            return kubectl("fleettrace", *arguments, "-n", namespace, *["--as=tenant"] * as_tenant)
+
+        role = "--clusterrole=fleettrace-author", "--user=tenant"
+        kubectl("create", "rolebinding", "tenant", "-n", namespace, *role)
         case.stage(scene)
         scene.wait()
         time.sleep(_WARM_UP)
         flags = ("--name", "it", "--duration", duration, "--to", directory / f"{case.name}.pftrace")
-        kubectl("fleettrace", "record", "-n", namespace, f"deploy/{case.target}", *flags)
-        text = kubectl("fleettrace", "analyze", "-n", namespace, "it", "-o", "json")
+        plugin("record", f"deploy/{case.target}", *flags, *["--scope=Namespace"] * as_tenant)
+        text = plugin("analyze", "it", "-o", "json")
         report = download(Session(namespace, "it").status["reportUrl"])
         (directory / f"{case.name}.report.json").write_bytes(report)
-    finally:
-        scene.close()
-        kubectl("delete", "deployments,pods,tracesessions", "--all", "-n", namespace)
-        kubectl("delete", "namespace", namespace, "--wait=false")
+        then(plugin)
     (directory / f"{case.name}.json").write_text(text)
     summary = Summary.model_validate_json(text)
     if sum(it.running_seconds for it in summary.pods if it.own) < _LEAST_WORK:

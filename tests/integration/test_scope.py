@@ -17,7 +17,7 @@ from tests.support.hosts import HostProcess, problems
 
 OURS, THEIRS, LATE = "zqours", "zqother", "zqlate"
 PRESETS = ["system", "processes", "scheduling", "network", "disk", "calls"]
-KINDS = ("-server", "-thread", "-brief")
+KINDS = ("-server", "-thread", "-brief", "-pod", "-container")
 ISOLATED = 'ip link set lo up; ip address add "$0" dev lo; exec "$@"'
 RELEASED = """
 import runpy, sys
@@ -66,7 +66,7 @@ async def test_nothing_of_another_namespace_is_named(daemons, node, tmp_path):
     everything = marked.inflated(trace) + host.stored("summary.json") + host.stored("report.json")
     assert marked.names(everything, THEIRS) == set()
     for mark in (OURS, LATE):
-        assert marked.names(everything, mark) >= {mark + it for it in (*KINDS, "-pod")}
+        assert marked.lacking(everything, mark, KINDS) == []
     assert marked.addresses(trace) == ({"192.0.2.1", "192.0.2.4"},) * 2
     assert summary["scope"] == host.report()["scope"] == "Namespace"
     assert sorted(it["pod"] for it in summary["pods"]) == [f"{LATE}-pod", f"{OURS}-pod"]
@@ -94,8 +94,7 @@ async def test_the_search_finds_the_marker_without_a_scope(daemons, node):
     await consumer.enable(wanted)
     await asyncio.sleep(1.5)
     trace = await consumer.finish()
-    expected = {THEIRS + it for it in (*KINDS, "-namespace", "-pod", "-container")}
-    assert marked.names(marked.inflated(trace), THEIRS) >= expected
+    assert marked.lacking(marked.inflated(trace), THEIRS, (*KINDS, "-namespace")) == []
     assert all("192.0.2.2" in it for it in marked.addresses(trace))
 
 

@@ -48,6 +48,11 @@ def names(content, mark):
     return {it.decode().rstrip("-") for it in found}
 
 
+def lacking(content, mark, kinds):
+    """Return the kinds of name that do not occur. In a packet, any byte can follow a name."""
+    return [it for it in kinds if f"{mark}{it}".encode() not in content]
+
+
 def addresses(content):
     """Return the local addresses of a trace's calls, and those of its kernel's TCP events."""
     of_calls, of_events = set(), set()
