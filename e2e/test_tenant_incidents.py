@@ -97,7 +97,7 @@ def test_a_call_to_another_namespace_ends_at_the_address_that_the_pod_sees(tmp_p
 
     first, *_ = recorded(case_of(another_teams_slow_service), tmp_path)
     assert (first.kind, first.culprit) == ("SlowPeer", f"{addresses[0]}:7000")
-    assert "another namespace's" in first.advice
+    assert "A peer in another namespace" in first.advice
 
 
 def test_a_notification_names_nothing_of_another_namespace(apply, namespace):

@@ -81,3 +81,28 @@ def test_a_node_that_is_short_of_memory_does_not_blame_the_only_pod_that_is_seen
     assert (finding.kind, finding.culprit) == ("MemoryPressure", None)
     assert "small" not in finding.message
     assert finding.advice.endswith("Ask the cluster's admin, who can see all of node-a.")
+
+
+def test_a_pod_at_its_limit_is_not_blamed_for_the_stalls_of_a_neighbour(tmp_path):
+    node = system(Node(), memory_stalls=0.4)
+    node.pod("shop/small", 20)
+    for time in range(0, 5001, 500):
+        values = {"Memory pressure": 0, "Memory": 64 * MIB, "Memory limit": 64 * MIB}
+        node.counters("shop/small", time, values)
+    (finding,) = analyzed(tmp_path, node).findings
+    assert (finding.pod, "small" in finding.advice) == (None, False)
+
+
+def test_without_a_schedule_a_full_node_is_not_put_down_to_the_only_pod_that_is_seen(tmp_path):
+    node = system(Node(), busy=1, cpu_stalls=0.6)
+    for time in range(0, 5001, 500):
+        node.counters("shop/small", time, {"CPU time": time * MIB // 25})
+    (finding,) = analyzed(tmp_path, node).findings
+    assert (finding.kind, "small" in finding.message) == ("NodeSaturated", False)
+
+
+def test_a_neighbour_that_gets_the_id_of_an_ended_thread_stays_a_neighbour(tmp_path):
+    node = Node()
+    made_up.crowded(node, "shop/api", 20, 10, start=5000, end=10_000)
+    node.process(20, threads=[10])
+    assert found(analyzed(tmp_path, node)) == [("NoisyNeighbor", "api", POD)]

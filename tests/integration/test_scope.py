@@ -18,7 +18,7 @@ from tests.support.hosts import HostProcess, problems
 OURS, THEIRS, LATE = "zqours", "zqother", "zqlate"
 PRESETS = ["system", "processes", "scheduling", "network", "disk", "calls"]
 KINDS = ("-server", "-thread", "-brief", "-pod", "-container")
-ISOLATED = 'ip link set lo up; ip address add "$0" dev lo; exec "$@"'
+ISOLATED = 'ip link set lo up; for it in $0; do ip address add $it dev lo; done; exec "$@"'
 RELEASED = """
 import runpy, sys
 from fleettrace_probes import catalog
@@ -36,11 +36,12 @@ def node(tmp_path):
         yield made
 
 
-def run_pod(node, namespace, mark, address):
+def run_pod(node, namespace, mark, address, claimed="127.0.0.2"):
+    """The pod also gives itself the `claimed` address."""
     container = node.pod(f"{mark}-pod").container(f"{mark}-container")
     (folder := node.root / mark).mkdir()
     program = sys.executable, "-S", "-c", marked.PROGRAM, mark, address, "4783", folder
-    isolated = "unshare", "--net", "sh", "-c", ISOLATED, address
+    isolated = "unshare", "--net", "sh", "-c", ISOLATED, f"{address} {claimed}"
     container.start(*isolated, *program, stdout=subprocess.PIPE).stdout.readline()
     container.link(namespace)
 
@@ -49,7 +50,7 @@ def run_pod(node, namespace, mark, address):
 @pytest.mark.alone
 async def test_nothing_of_another_namespace_is_named(daemons, node, tmp_path):
     before = kernel.instances()
-    run_pod(node, "shop", OURS, "192.0.2.1")
+    run_pod(node, "shop", OURS, "192.0.2.1", claimed="192.0.2.2")
     run_pod(node, f"{THEIRS}-namespace", THEIRS, "192.0.2.2")
     host = HostProcess(daemons, tmp_path, {"scope": "Namespace", "presets": PRESETS})
     daemons.relay("a")
@@ -76,7 +77,8 @@ async def test_nothing_of_another_namespace_is_named(daemons, node, tmp_path):
         names = set(opened.column("select distinct name from thread where name is not null"))
         programs = " ".join(opened.column("select name from process where name is not null"))
     assert len({it for it in names if it.startswith("other pod ")}) >= 2
-    assert {"node programs", "kthreadd"} <= names
+    assert "node programs" in names
+    assert "kthreadd" in programs.split()
     assert not {"pytest", "fleettrace"} & {*names, *programs.split()}
 
 

@@ -52,6 +52,7 @@ def ftrace(**config):
         (ftrace(syscallEvents=["sys_openat"]), "syscall_events shows every pod's"),
         ({"dataSources": [{"name": "acme"}]}, "does not know what the data source acme records"),
         ({"traceConfig": 'data_sources {config {name: "acme"}}'}, "spec.traceConfig: with scope"),
+        ({"dataSources": [{"name": "k8s.calls"}] * 2}, "a node records k8s.calls only once"),
         ({"target": {"nodeNames": ["a", "vm"]}}, "vm cannot be recorded, as it is outside"),
     ],
 )

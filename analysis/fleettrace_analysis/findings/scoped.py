@@ -10,9 +10,6 @@ def advise(it: Finding) -> None:
     if ASK in it.advice:
         return
     if it.kind == "SlowPeer" and "/" not in (it.culprit or ""):
-        it.advice = (
-            "That address is another namespace's, is outside the cluster, or never answered. Ask "
-            "its owner to look, and set a timeout."
-        )
+        it.advice += " A peer in another namespace is never in this trace, and has no name."
     elif not it.pod or scoping.is_hidden(it.culprit or ""):
         it.advice += f" {ASK}, who can see all of {it.node}."

@@ -8,8 +8,6 @@ from fleettrace_analysis import evidence
 from fleettrace_analysis.evidence import SECOND, joined
 from fleettrace_analysis.measure.builder import NodeBuilder, wall_times
 from fleettrace_analysis.survey import tcp
-from fleettrace_analysis.survey.processes import text
-from fleettrace_common.sources import scoping
 
 _TOGETHER = 100_000_000
 """With memory.oom.group, one kill takes all of a container's processes within this time."""
@@ -21,9 +19,9 @@ _Kill = tuple[evidence.Pod, int, str | None]
 def add(builder: NodeBuilder, namespace: str | None) -> None:
     """`namespace` is the session's. k8s.events covers only that one, and may not name it."""
     for tid, (time, size) in builder.machine.disk_bytes.items():
+        hidden = builder.machine.hidden_owner(builder.machine.disk_names[tid])
         owner = builder.owners.find(tid, time)
-        hidden = scoping.in_words(text(builder.machine.disk_names[tid]))
-        builder.node.disk_users[owner.name if owner else hidden or ""] += size
+        builder.node.disk_users[hidden or (owner.name if owner else "")] += size
     in_events = {
         name: builder.pod(events.namespace or namespace or _only_namespace(builder, name), name)
         for name, events in builder.survey.kubernetes.pods.get(builder.node.listed.name, {}).items()

@@ -70,6 +70,12 @@ class Owners:
         `lasts` says that the task has a provisional owner, and has lived for a while.
         """
         processes = self._machine.processes
+        if hidden := self._machine.hidden_owner(self._names[name_index]):
+            # What the trace says of this id may be about an earlier task. But a pod's first tasks
+            # have no names either.
+            inherited = self.all[parent].container if parent >= 0 else None
+            container = processes.container_of_new(tid, time) or inherited
+            return self._of_container(container) if container else self._of_program(hidden, False)
         if parent < 0:
             pid = processes.pid_of(tid)
             container = processes.container_of(pid, time)
@@ -78,11 +84,9 @@ class Owners:
             container = processes.container_of_new(pid, time) or self.all[parent].container
             self._indexes.pop(pid, None)
         if container:
-            return self._indexes.get(container) or self._add_container(container)
+            return self._of_container(container)
         program = processes.name_of(pid) or program_name(self._names[name_index])
         is_listed = not (self._machine.pods or tid >= _FOREIGN or processes.is_kernel_thread(pid))
-        if hidden := scoping.in_words(program):
-            program, is_listed = hidden, False
         if is_listed and pid in self._indexes:
             self.all[self._indexes[pid]].program = program
             return self._indexes[pid]
@@ -91,6 +95,12 @@ class Owners:
             self._processes += 1
             return self._add(pid, Owner(program, pid))
         processes.overflowed |= is_listed and lasts
+        return self._of_program(program, is_listed)
+
+    def _of_container(self, container: ContainerId) -> int:
+        return self._indexes.get(container) or self._add_container(container)
+
+    def _of_program(self, program: str, is_listed: bool) -> int:
         if self._programs >= _MOST_PROGRAMS and (program, is_listed) not in self._indexes:
             program = "(other programs)"
         if (program, is_listed) not in self._indexes:

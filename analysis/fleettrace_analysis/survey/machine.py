@@ -6,10 +6,11 @@ from dataclasses import dataclass, field
 from fleettrace_analysis.evidence import LONG
 from fleettrace_analysis.survey.cgroups import Cgroup
 from fleettrace_analysis.survey.growth import Budget
-from fleettrace_analysis.survey.processes import ContainerId, Processes
+from fleettrace_analysis.survey.processes import ContainerId, Processes, text
 from fleettrace_analysis.survey.stats import MOST_CPUS, Stats
 from fleettrace_analysis.survey.strays import Bursts
 from fleettrace_analysis.survey.tcp import Task, Tcp
+from fleettrace_common.sources import scoping
 
 NEVER = 1 << 62
 
@@ -39,6 +40,8 @@ class Machine:
         """The times of its first and last measurement of any kind."""
         self.bursts = Bursts()
         self.has_schedule = self.has_samples = self.has_calls = False
+        self.is_scoped = False
+        """Whether the trace names only one namespace's tasks."""
         self.wrapped_until = 0
         """In a ring that has wrapped, some CPU's events from before this time are overwritten."""
         self.schedule_first, self.schedule_end = NEVER, 0
@@ -80,6 +83,10 @@ class Machine:
     def schedule_start(self) -> int:
         """From when every CPU's events are there."""
         return max(self.schedule_first, self.wrapped_until)
+
+    def hidden_owner(self, task_name: bytes) -> str | None:
+        """Return what to call the owner of a task whose name the probes have replaced."""
+        return scoping.in_words(text(task_name)) if self.is_scoped else None
 
     def add_offset(self, own_time: int, host_time: int) -> None:
         bisect.insort(self._offsets, (own_time, own_time - host_time))

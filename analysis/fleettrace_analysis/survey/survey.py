@@ -77,6 +77,10 @@ class Survey:
         self._has_all_details = self._read_outline()
         self._first_counters.clear()
         self.kubernetes.finish()
+        self.is_scoped = self.config is not None and scoping.is_labelled(self.config)
+        """Whether the trace names only one namespace."""
+        for it in self.machines.values():
+            it.is_scoped = self.is_scoped
         # An excerpt has each counter's last value before its start, however old that value is.
         for it in self.machines.values() if self._excerpt_start else ():
             if it.end:
@@ -101,11 +105,6 @@ class Survey:
         survey._clear_details()
         del survey
         return cls(reader, pod, bounds)
-
-    @property
-    def is_scoped(self) -> bool:
-        """Whether the trace names only one namespace."""
-        return self.config is not None and scoping.is_labelled(self.config)
 
     def batches(self) -> Iterator[list[Machine]]:
         """Yield every machine once, with its details, in order of their names."""

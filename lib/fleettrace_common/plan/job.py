@@ -20,7 +20,7 @@ from fleettrace_common.plan import scopes, sources, triggers
 from fleettrace_common.plan.config import LONGEST_DURATION_MS, LONGEST_STOP, trace_config
 from fleettrace_common.plan.limits import UNLIMITED
 from fleettrace_common.plan.nodes import Labels, SelectedNodes, traceable
-from fleettrace_common.plan.policy import Bundled as Bundled
+from fleettrace_common.plan.policy import Bundled as Bundled  # Released programs find these here.
 from fleettrace_common.plan.policy import Policy as Policy
 from fleettrace_common.plan.policy import Store as Store
 from fleettrace_common.plan.policy import Timeouts as Timeouts

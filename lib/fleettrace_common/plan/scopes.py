@@ -5,8 +5,11 @@ from collections.abc import Collection
 from fleettrace.api.base import SpecError
 from fleettrace.api.spec import Scope, Spec
 from fleettrace_common.plan.limits import NOT_ALLOWED, Limits
-from fleettrace_common.sources import scoping
+from fleettrace_common.sources import probe_options, scoping
 from fleettrace_common.traces.messages import TraceConfig
+
+_FEW_ON_A_NODE = ("linux.ftrace", probe_options.CALLS)
+"""A node runs only a few of each, so one session could leave none to the other namespaces."""
 
 
 def of(namespace: str, spec: Spec, limits: Limits) -> Scope:
@@ -28,6 +31,14 @@ def check(spec: Spec, config: TraceConfig, external: Collection[str], has_cluste
     for source in config.data_sources:
         for reason in scoping.refusals(source.config):
             raise SpecError(f"{field}: with scope: Namespace, {reason}", NOT_ALLOWED)
+    for name in _FEW_ON_A_NODE:
+        entries = (it for it in config.data_sources if it.config.name == name)
+        nodes = [node for it in entries for node in set(it.machine_name_filter)]
+        if len(nodes) > len(set(nodes)):
+            raise SpecError(
+                f"{field}: with scope: Namespace, a node records {name} only once for a session",
+                NOT_ALLOWED,
+            )
     if external:
         raise SpecError(
             f"spec.target.nodeNames: with scope: Namespace, {min(external)} cannot be recorded, "

@@ -24,6 +24,8 @@ _BYTES_A_MILLISECOND = 20 << 10
 with their wakeups.
 """
 _LONGEST_PERIOD_MS = 60_000
+_LONGEST_SCOPED_MS = 1000
+"""An event is judged by whose its address is when it is read."""
 _WATERMARK_PAUSE = 0.002
 """The seconds between two reads for drain_buffer_percent, in case a buffer always seems full."""
 _STATS = {
@@ -83,7 +85,8 @@ class FtraceSource(DataSource):
         least, most = _DEFAULT_PERIODS_MS
         allowed = 0 if self._setup.local_ids else self._setup.buffer_size // _BYTES_A_MILLISECOND
         default = min(max(allowed, least), most)
-        period = min(self._options.drain_period_ms or default, _LONGEST_PERIOD_MS)
+        longest = _LONGEST_SCOPED_MS if scoping.namespace_of(self.config) else _LONGEST_PERIOD_MS
+        period = min(self._options.drain_period_ms or default, longest)
         if self._setup.watermark:
             await self._drain_when_filled(self._setup.watermark.fileno(), period / 1000)
         else:

@@ -101,7 +101,9 @@ class Censor:
         """This is `Census.owner_of`, without a call into Python for the usual event."""
         known = self._tasks.get(kernel_id % _MOST_IDS)
         now: cython.longlong = time + self._clock_offset
-        if known is None or cython.cast(cython.longlong, known[1]) > now:
+        if known is None or not (
+            cython.cast(cython.longlong, known[1]) <= now <= cython.cast(cython.longlong, known[2])
+        ):
             return bytes(self._census.owner_of(kernel_id % _MOST_IDS, now).alias)
         return bytes(known[0].alias)
 

@@ -64,8 +64,8 @@ def _of_node(node: Node, part: Part) -> Finding:
         if pods and not node.is_scoped and (most := pods[0].listed.memory_peak_bytes):
             culprit = pods[0].listed.name
             message += f" {culprit} used the most, {size(most)}."
-    elif at_limit:
-        culprit = at_limit[0] if len(at_limit) == 1 and not node.is_scoped else None
+    elif at_limit and not node.is_scoped:
+        culprit = at_limit[0] if len(at_limit) == 1 else None
         advice = f"Raise the memory limit of {listed(at_limit[:3])}, which used all of it."
     else:
         advice = "The node itself had memory left, so look for a cgroup that is at its own limit."

@@ -31,7 +31,8 @@ def _find(node: Node) -> Iterator[Finding]:
         by_step = node.running_by_step.items() if it.has_schedule else ()
         cpu_users = Amounts({name: sum(its[at] for at in steps) for name, its in by_step})
         running = sum(cpu_users.values())
-    users = [(name, used) for name, used in cpu_users.largest(3) if used > 0]
+    sees_all = it.has_schedule or not node.is_scoped
+    users = [(name, used) for name, used in cpu_users.largest(3) if used > 0 and sees_all]
     if users:
         shares = [f"{name} ({percent(used, running)})" for name, used in users]
         message += f" Most of the CPU time{' then' * bool(steps)} went to {listed(shares)}."
