@@ -85,9 +85,9 @@ def test_other_events_and_other_pods_connections_are_dropped(counted):
 
 @given(st.lists(st.tuples(st.sampled_from([7, 8, 9, 20, 21]), st.binary(max_size=60)), max_size=9))
 def test_no_record_makes_it_write_outside_that_record(records):
-    fence, everyone = record(8, b"\xaa" * 16 + bytes(12)), {0: Task(KERNEL)}
+    fence = record(8, b"\xaa" * 16 + bytes(12))
     hiding = SimpleNamespace(
-        tasks=everyone, owner_of=lambda *_: OTHER, addresses=SimpleNamespace(own=set())
+        task_at=lambda it, _: Task(OTHER if it else KERNEL), addresses=SimpleNamespace(own=set())
     )
     data = censored(hiding, page(*(record(*it) + fence for it in records)))
     assert data.count(fence) >= len(records)

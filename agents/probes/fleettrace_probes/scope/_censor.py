@@ -1,4 +1,5 @@
 # cython: language_level=3, boundscheck=True, wraparound=False, initializedcheck=False
+# mypy: disable-error-code="valid-type, attr-defined"
 """Takes what is not the namespace's out of the kernel's pages, so that the decoder never sees it.
 
 A record is dropped by giving it the id 0, which no event has. So is every record that has no rules,
@@ -13,7 +14,17 @@ import cython
 from cython.cimports.fleettrace_probes.ftrace._pages import Page, next_record, unsigned_at
 from cython.cimports.libc.string import memcpy, memset
 
-_MOST_IDS = cython.declare(cython.int, 1 << 22)
+_MOST_IDS = cython.declare(cython.uint, 1 << 22)
+
+# What the census has said of a task during one batch of pages. An alias of size 0 is none.
+_Alias = cython.struct(
+    batch=cython.ulonglong,
+    kernel_id=cython.uint,
+    began=cython.longlong,
+    ended=cython.longlong,
+    size=cython.int,
+    text=cython.char[16],
+)
 
 
 @cython.final
@@ -26,7 +37,9 @@ class Censor:
     _starts = cython.declare(cython.int[::1])
     _rules = cython.declare(cython.int[::1])
     _census: Any
-    _tasks: dict[int, Any]
+    _batch: cython.ulonglong
+    _aliases = cython.declare(_Alias[1024])
+    _blank: _Alias
     _addresses: set[bytes]
 
     def __init__(
@@ -47,7 +60,8 @@ class Censor:
                 flat.extend(rule)
             flat.append(0)
         self._starts, self._rules, self._clock_offset = starts, flat, clock_offset
-        self._census, self._tasks, self._addresses = census, census.tasks, census.addresses.own
+        self._census, self._addresses = census, census.addresses.own
+        self._blank.size, self._blank.text[0] = 1, ord("?")
 
     def apply(self, pages: bytearray, size: cython.Py_ssize_t) -> None:
         if not 0 <= size <= len(pages):
@@ -57,6 +71,7 @@ class Censor:
         length: cython.Py_ssize_t
         first: cython.p_uchar
         it = cython.declare(Page)
+        self._batch += 1
         while start + self._page_size <= size:
             length = unsigned_at(data + start + self._commit_offset, 4) & 0x3FFFFFFF
             first = data + start + self._data_offset
@@ -77,7 +92,8 @@ class Censor:
         action: cython.int
         offset: cython.int
         size: cython.int
-        alias: bytes
+        place: cython.int
+        alias: cython.pointer[_Alias]
         if at < 0:
             return False
         while action := self._rules[at]:
@@ -88,30 +104,32 @@ class Censor:
                 if record[offset : offset + size] not in self._addresses:
                     return False
             else:
-                alias = b"?"
+                alias = cython.address(self._blank)
                 if action == 1:
                     alias = self._alias(unsigned_at(record + self._rules[at + 4], 4), time)
-                if alias and not _write(alias, record, length, offset, size, self._rules[at + 3]):
+                place = self._rules[at + 3]
+                if alias.size and not _write(alias, record, length, offset, size, place):
                     return False
             at += 5
         return True
 
     @cython.cfunc
-    def _alias(self, kernel_id: cython.uint, time: cython.ulonglong) -> bytes:
-        """This is `Census.owner_of`, without a call into Python for the usual event."""
-        known = self._tasks.get(kernel_id % _MOST_IDS)
+    def _alias(self, kernel_id: cython.uint, time: cython.ulonglong) -> cython.pointer[_Alias]:
+        kernel_id &= _MOST_IDS - 1
         now: cython.longlong = time + self._clock_offset
-        if known is None or not (
-            cython.cast(cython.longlong, known[1]) <= now <= cython.cast(cython.longlong, known[2])
-        ):
-            return bytes(self._census.owner_of(kernel_id % _MOST_IDS, now).alias)
-        return bytes(known[0].alias)
+        it: cython.pointer[_Alias] = cython.address(self._aliases[kernel_id & 1023])
+        if it.batch != self._batch or it.kernel_id != kernel_id or not it.began <= now <= it.ended:
+            owner, it.began, it.ended = self._census.task_at(kernel_id, now)
+            text: bytes = owner.alias[:15]
+            it.batch, it.kernel_id, it.size = self._batch, kernel_id, len(text)
+            memcpy(it.text, cython.cast(cython.p_char, text), it.size)
+        return it
 
 
 @cython.cfunc
 @cython.exceptval(-1)
 def _write(
-    alias: bytes,
+    alias: cython.pointer[_Alias],
     record: cython.p_uchar,
     length: cython.int,
     offset: cython.int,
@@ -128,9 +146,9 @@ def _write(
         size = located >> 16
     if offset + size > length:
         return False
-    if len(alias) >= size:
-        alias = b"?"
     memset(record + offset, 0, size)
-    if size > 1:
-        memcpy(record + offset, cython.cast(cython.p_char, alias), len(alias))
+    if alias.size < size:
+        memcpy(record + offset, alias.text, alias.size)
+    elif size > 1:
+        record[offset] = ord("?")
     return True

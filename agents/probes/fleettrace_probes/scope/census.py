@@ -79,11 +79,15 @@ class Census:
         self._updated_at = clocks.now()
 
     def owner_of(self, kernel_id: int, time: int) -> Owner:
+        return self.task_at(kernel_id, time).owner
+
+    def task_at(self, kernel_id: int, time: int) -> Task:
         if not (task := self.tasks.get(kernel_id)):
             task = self.tasks[kernel_id] = self._look_up(kernel_id)
         elif time > task.ended:  # Its fork comes with the next update.
-            task = self._look_up(kernel_id)
-        return task.owner if task.began <= time else UNPLACED
+            found = self._look_up(kernel_id)
+            task = found._replace(began=max(found.began, task.ended + 1))
+        return task if task.began <= time else Task(UNPLACED, 0, task.began - 1)
 
     def _follow(self, event: FtraceEvent) -> None:
         time = event.timestamp
