@@ -142,9 +142,7 @@ def test_a_session_of_the_release_is_finished_and_its_agents_serve_until_replace
     scoped = apply(scope="Namespace", duration="2s")
     refused = [(it["node"], it["reason"]) for it in scoped.report()["problems"]]
     assert refused == [(it, "ScopeUnsupported") for it in nodes[:2]]
-    assert {
-        it.machine_id for it in traces.packets(scoped.trace()) if it.process_tree.processes
-    } == {key for key, name in traces.machine_names(scoped.trace()).items() if name == nodes[2]}
+    assert [it["name"] for it in scoped.report()["nodes"] if it["packets"]] == nodes[2:]
     assert agents_with(old_image) == nodes[:2]
     kubectl("label", "node", nodes[2], f"{LABEL}=picked")
     try:
