@@ -13,7 +13,7 @@ def agent(waiting=None, *, ready=False, **metadata):
         "metadata": {"name": "agent"} | metadata,
         "status": {
             "conditions": [{"type": "Ready", "status": str(ready)}],
-            "containerStatuses": [{"name": "probes", "state": state}],
+            "containerStatuses": [{"name": "probes", "image": "ours", "state": state}],
         },
     }
 

@@ -117,3 +117,16 @@ async def test_a_node_whose_probes_do_not_declare_the_scope_is_refused(daemons, 
         ("new", True),
         ("old", False),
     ]
+
+
+async def test_a_session_fails_if_its_only_node_has_the_stock_agents(daemons, tmp_path):
+    as_root()
+    with kernel.confinement() as confined:
+        host = HostProcess(daemons, tmp_path, {"scope": "Namespace", "duration": "200ms"})
+        daemons.relay("a", kind="stock")
+        probes = daemons.probes("a", kind="stock", wrapper=confined)
+        result = await host.result()
+        probes.kill()
+        probes.wait()
+    assert (result.phase, result.reason) == (Phase.FAILED, "NothingRecorded")
+    assert "a: its agent cannot keep to one namespace" in result.message
