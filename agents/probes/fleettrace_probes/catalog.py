@@ -15,7 +15,7 @@ CLASSES = {
     "k8s.calls": ("calls.source", "CallsSource"),
     "linux.system_info": ("system_info", "SystemInfoSource"),
 }
-"""Each source's module and class, by its name. Each must obey `scoping.namespace_of` its config."""
+"""Each source's module and class, by its name. Each must obey `namespace_of` its config."""
 
 
 def load(name: str) -> type[DataSource]:

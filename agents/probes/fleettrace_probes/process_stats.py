@@ -15,10 +15,11 @@ from pathlib import Path
 from typing import ClassVar, TypeVar
 
 from fleettrace.producer import DataSource, TraceWriter
-from fleettrace_common.sources import probe_options, scoping
+from fleettrace_common.sources import probe_options
 from fleettrace_common.traces.messages import DataSourceConfig
 from fleettrace_probes import blocked, sampling, seen_tasks
 from fleettrace_probes.process_table import ProcessTable
+from fleettrace_probes.scope.config import namespace_of
 from fleettrace_probes.scope.pods import Pods
 
 _SHORTEST_POLL_MS = 100
@@ -43,7 +44,7 @@ class ProcessStatsSource(DataSource):
         parsed = DataSourceConfig.FromString(config)
         self._options = parsed.process_stats_config
         self._session_id = parsed.tracing_session_id
-        namespace = scoping.namespace_of(config)
+        namespace = namespace_of(config)
         self._pods = Pods(namespace, self.host_root) if namespace else None
         self._table = ProcessTable(parsed, arguments=self.records_arguments, pods=self._pods)
         self._thread = ThreadPoolExecutor(1, "proc")

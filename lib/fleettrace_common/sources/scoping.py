@@ -1,11 +1,10 @@
-"""What can be recorded with scope: Namespace, and how a data source is told of it."""
+"""What can be recorded with scope: Namespace, and what stands for the names that it hides."""
 
 import re
 from collections.abc import Iterator
 
 from fleettrace_common.sources import otel, probe_options
 from fleettrace_common.traces.messages import DataSourceConfig, TraceConfig
-from fleettrace_common.wire.producer_pb2 import SourceConfig
 
 NODE_PROGRAMS, UNPLACED = "node programs", "unplaced task"
 """Like `other_pod`, these stand for a task's name, which has at most 15 characters."""
@@ -37,11 +36,6 @@ _IN_WORDS = {NODE_PROGRAMS: "the node's own programs", UNPLACED: "tasks of an un
 _OTHER_POD_IN_WORDS = "a pod of another namespace"
 _SOURCES = (*probe_options.SOURCES, *otel.PROFILER_SOURCES, otel.SPANS, probe_options.K8S_EVENTS)
 _SHORT_NAMES = frozenset(it.partition("/")[2] for it in EVENTS)
-
-
-def namespace_of(config: bytes) -> str | None:
-    """Return the only namespace that a data source may name, given its DataSourceConfig."""
-    return SourceConfig.FromString(config).only_namespace or None
 
 
 def label(config: TraceConfig, namespace: str) -> None:

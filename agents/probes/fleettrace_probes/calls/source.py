@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import ClassVar
 
 from fleettrace.producer import DataSource, SourceError, TraceWriter
-from fleettrace_common.sources import calls, scoping
+from fleettrace_common.sources import calls
 from fleettrace_common.sources.probe_options import CALLS
 from fleettrace_common.timing import clocks
 from fleettrace_common.traces.messages import DataSourceConfig, TracePacket, TrackEvent
@@ -25,6 +25,7 @@ from fleettrace_probes.calls.setup import Setup
 from fleettrace_probes.ftrace import tracefs
 from fleettrace_probes.ftrace.reader import BATCH
 from fleettrace_probes.ftrace.source import MAX_SESSIONS
+from fleettrace_probes.scope.config import namespace_of
 
 _USUAL_PAUSE, _BUSY_PAUSE = 0.1, 0.02
 _BUSY = 2000
@@ -64,7 +65,7 @@ class CallsSource(DataSource):
         self._running.add(self)
         with tracefs.explained():
             setup = self._setup = await asyncio.to_thread(
-                Setup, scoping.namespace_of(self.config), self.host_root
+                Setup, namespace_of(self.config), self.host_root
             )
             if needed := [it.name for it in setup.missing if not it.shows]:
                 self.note(

@@ -10,7 +10,6 @@ from typing import ClassVar
 
 from fleettrace.producer import DataSource, SourceError, TraceWriter
 from fleettrace_common.linux import machine
-from fleettrace_common.sources import scoping
 from fleettrace_common.traces.messages import DataSourceConfig
 from fleettrace_common.wire.producer_pb2 import Commit
 from fleettrace_probes import sampling, seen_tasks
@@ -18,6 +17,7 @@ from fleettrace_probes.containers import tracks
 from fleettrace_probes.containers.cgroups import Tree
 from fleettrace_probes.containers.inventory import Inventory
 from fleettrace_probes.containers.names import Links
+from fleettrace_probes.scope.config import namespace_of
 
 _DEFAULT_PERIOD_MS = 500
 _SHORTEST_PERIOD_MS = 50
@@ -48,7 +48,7 @@ class ContainersSource(DataSource):
         self._is_degraded = False
         self._has_dropped = False
         self._inventory = Inventory(
-            partial(tracks.of, machine.name(), scoping.namespace_of(config)),
+            partial(tracks.of, machine.name(), namespace_of(config)),
             Tree(self.host_root / "sys/fs/cgroup"),
             Links(self.host_root / "var/log/containers"),
             self._add_packets,

@@ -8,13 +8,14 @@ from typing import ClassVar
 
 from fleettrace.producer import DataSource, SourceError, TraceWriter
 from fleettrace_common.runtime import waiting
-from fleettrace_common.sources import probe_options, scoping
+from fleettrace_common.sources import probe_options
 from fleettrace_common.traces.messages import DataSourceConfig, FtraceStats
 from fleettrace_common.wire.producer_pb2 import Commit
 from fleettrace_probes import sampling, seen_tasks
 from fleettrace_probes.ftrace import tracefs
 from fleettrace_probes.ftrace.reader import BATCH
 from fleettrace_probes.ftrace.setup import Setup
+from fleettrace_probes.scope.config import namespace_of
 
 MAX_SESSIONS = 8
 
@@ -65,7 +66,7 @@ class FtraceSource(DataSource):
                 Setup,
                 self._options,
                 events_required=required,
-                only_namespace=scoping.namespace_of(self.config),
+                only_namespace=namespace_of(self.config),
                 host_root=self.host_root,
             )
             if setup.local_ids:
@@ -85,7 +86,7 @@ class FtraceSource(DataSource):
         least, most = _DEFAULT_PERIODS_MS
         allowed = 0 if self._setup.local_ids else self._setup.buffer_size // _BYTES_A_MILLISECOND
         default = min(max(allowed, least), most)
-        longest = _LONGEST_SCOPED_MS if scoping.namespace_of(self.config) else _LONGEST_PERIOD_MS
+        longest = _LONGEST_SCOPED_MS if namespace_of(self.config) else _LONGEST_PERIOD_MS
         period = min(self._options.drain_period_ms or default, longest)
         if self._setup.watermark:
             await self._drain_when_filled(self._setup.watermark.fileno(), period / 1000)
