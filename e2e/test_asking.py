@@ -113,7 +113,8 @@ def test_every_question_is_answered_also_after_the_session_is_deleted(
         assert "busy was throttled" in serving.stderr.read()
     assert served.endswith(content)
     compared = plugin("analyze", trace, "--compare=part.pftrace", "-o=json")
-    changes = {(it["change"], it["after"]["pod"]) for it in compared["findings"] if "after" in it}
+    # A finding about a node has no pod, and one that is gone has nothing after.
+    changes = {(it["change"], it.get("after", {}).get("pod")) for it in compared["findings"]}
     assert (compared["before"]["nodes"], ("Remains", "busy") in changes) == (1, True)
     notebook = [venv / "python", "-c", NOTEBOOK, trace, namespace]
     assert subprocess.check_output(notebook, env=plugin.env, text=True) == "2 [(2,)]\n"
